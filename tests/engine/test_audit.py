@@ -8,6 +8,7 @@ import pytest
 from casegate_engine.stream.journal import HEAD_KEY
 from tests.support.bundles import payment, store_of, traffic
 from tests.support.commands import run
+from tests.support.interface import assert_keeps_released
 from tests.support.rig import Rig
 
 KINDS = ("events", "decisions", "completions", "dead_letters", "state")
@@ -85,3 +86,4 @@ def test_it_finds_what_was_planted(rig_for, sound, changes, kinds):
     audit = audit_with(rig_for, sound, **changes)
     assert not audit["ok"]
     assert kinds <= set(audit["counts"])
+    assert_keeps_released("audit", audit)

@@ -5,6 +5,7 @@ import pytest
 from casegate_offline.study import trials
 from casegate_offline.study.domains import synthetic_problem
 from tests.support.commands import run
+from tests.support.interface import assert_keeps_released
 from tests.support.problems import example
 
 
@@ -33,3 +34,5 @@ def test_the_study_writes_its_table_and_figures(history, tmp_path, monkeypatch):
     assert all(0 < float(row["standard_error"]) < float(row["reward"]) for row in rows)
     assert len(list(tmp_path.glob("*.png"))) == 4
     assert "small-step (synthetic)" in ran.out
+    as_json = run("experiment", "--quick", "--out", tmp_path, "--json").json
+    assert_keeps_released("experiment", as_json)

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pytest
 from kafka import KafkaAdminClient, TopicPartition
+from prometheus_client.parser import text_string_to_metric_families
 
 from casegate._broker import free_port, java_command
 from casegate_engine.bundle.store import Store
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics
 from tests.support.bundles import bundle_of, payment, store_of, traffic
 from tests.support.commands import as_bytes, as_lines, run, run_apart
+from tests.support.interface import assert_keeps_released
 from tests.support.rig import wait_until
 
 SIMULATED = ["--completions", "simulated", "--seed", "3"]
@@ -129,6 +131,8 @@ def test_monsters_are_dead_letters_and_operators_can_see_it(rig_for):
     assert worker.metric("casegate_duplicates_total") == 1
     assert worker.metric("casegate_commit_seconds_count") >= 1
     assert 'casegate_lag{partition="0"} 0.0' in worker.get("/metrics")[1]
+    families = text_string_to_metric_families(worker.get("/metrics")[1])
+    assert_keeps_released("metrics", {family.name for family in families})
     assert worker.get("/healthz")[0] == 200
     assert worker.get("/table/")[0] == 404
     if Path("/proc/net/tcp").exists():

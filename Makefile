@@ -1,14 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas
+# Tests run side by side, where threads that spin for work would starve each other.
+PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+
+.PHONY: demo test quick bounds lint schemas
 
 demo: .venv/installed
 	$(BIN)/casegate demo
 
-# Tests run side by side, where threads that spin for work would starve each other.
-test: .venv/installed-dev
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+test: bounds
+	$(PYTEST)
+
+quick: .venv/installed-dev
+	$(PYTEST) -m "not outside"
+
+# Numba's cache does not record whether bounds are checked, so these kernels get their own.
+bounds: .venv/installed-dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.numba_bounds_cache $(PYTEST) -m kernel
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ def replayed(days: RealDays, wait: float) -> tuple[Bundle, float]:
         ratio=result.gain.ratio,
         analysts_to_match=result.gain.analysts_to_match,
         ceiling=result.foresight_per_day,
-        patience=str(bundle.manifest.patience),
+        patience=str(bundle.manifest.waiting_discount),
         **{name: round(each.expected_per_day) for name, each in result.policies.items()},
         labelled={
             name: round(each.labelled_per_day or 0) for name, each in result.policies.items()

@@ -1,4 +1,4 @@
-"""The scorer beside `Booster.predict` on one thread, and what explanations cost the engine."""
+"""The scorer beside `Booster.predict` on one thread, and what explanations cost the decider."""
 
 import time
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import lightgbm
 import numpy as np
 
 from benchmarks.real_days import RealDays, arguments, report
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import encode_record
 from casegate_engine.scoring.scorer import Scores
 from casegate_offline.reading.history import read_history
@@ -48,13 +49,13 @@ def main() -> None:
     events = list(islice(days.events(), 40_000))
 
     def decide() -> None:
-        engine = Engine(store, Reviews("simulated"))
+        decider = Decider(store, CompletionRule("simulated"))
         for start in range(0, len(events), 5000):
             batch = Batch(events[start : start + 5000], [time.time()] * 5000, range(5000))
-            list(map(encode_record, engine.process(batch).records))
+            list(map(encode_record, decider.process(batch).records))
 
     def decide_unexplained() -> None:
-        with mock.patch.object(Scores, "explain", lambda *_: ()):
+        with mock.patch.object(Scores, "explain", lambda _, rows: [()] * len(rows)):
             decide()
 
     explained, bare = best_seconds(decide, decide_unexplained)

@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.real_days import RealDays, arguments, report
-from casegate_offline.reading.settings import read_problem
 from casegate_offline.solver.methods import Method, find_policy, solve
 from casegate_offline.solver.problem import desk_problem
+from casegate_offline.solver.problem_file import read_problem
 from casegate_offline.solver.simulation import draw_episodes, mean_and_error
 
 PROBLEMS = Path(__file__).parents[1] / "data" / "problems"

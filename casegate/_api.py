@@ -9,21 +9,22 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import msgspec
 
-from casegate_engine import engine
 from casegate_engine.bundle.store import DEFAULT_DESK, Store
-from casegate_engine.desk.state import Reviews
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.spelling import DateOrder, DecimalMark
-from casegate_offline.reading.dialect import Dialect, TimeUnit
 from casegate_offline.reading.history import HistoryFile
 from casegate_offline.reading.settings import read_config
+from casegate_offline.reading.spelling import Spelling, TimeUnit
 from casegate_offline.replay.backtest import backtest
 from casegate_offline.training.job import Job, run_job
 
 Location = str | os.PathLike[str]
 
 
-class _Spelling(TypedDict, total=False):
+class _SpellingKeywords(TypedDict, total=False):
     encoding: str
     decimal: DecimalMark
     date_order: DateOrder
@@ -37,7 +38,7 @@ def train(
     identity: Location | None = None,
     config: Location | None = None,
     days: str | None = None,
-    **spelling: Unpack[_Spelling],
+    **spelling: Unpack[_SpellingKeywords],
 ) -> dict[str, Any]:
     """Learn from a history and add a bundle to the store. Its id is under `"bundle"`."""
     settings = read_config(Path(config) if config else None)
@@ -46,8 +47,7 @@ def train(
 
 def publish(bundle: str, *, store: Location, desk: str = DEFAULT_DESK) -> None:
     """Make a bundle the desk's current one. A desk that is already running keeps its own."""
-    shelf = Store(store)
-    shelf.publish(shelf.resolve(bundle), desk)
+    Store(store).publish(Store(store).resolve(bundle), desk)
 
 
 def replay(
@@ -59,7 +59,7 @@ def replay(
     bundle: str | None = None,
     desk: str = DEFAULT_DESK,
     seed: int = 0,
-    **spelling: Unpack[_Spelling],
+    **spelling: Unpack[_SpellingKeywords],
 ) -> dict[str, Any]:
     """Backtest a bundle, by default the desk's current one, against the baselines."""
     chosen = Store(store).choose(bundle, desk)
@@ -74,8 +74,8 @@ class Engine:
     ) -> None:
         if completions not in ("live", "simulated"):
             raise CasegateError(f"completions is {completions!r}. Give 'live' or 'simulated'.")
-        self._engine = engine.Engine(Store(store), Reviews(completions, seed))
-        self._engine.store.require_published()
+        self._decider = Decider(Store(store), CompletionRule(completions, seed))
+        self._decider.store.require_published()
         self._taken = 0
         self._fault: CasegateError | None = None
 
@@ -91,7 +91,7 @@ class Engine:
             raise self._fault
         values = [_as_json(event) for event in events]
         lines = range(self._taken + 1, self._taken + 1 + len(values))
-        result = self._engine.process(engine.Batch(values, [time.time()] * len(values), lines))
+        result = self._decider.process(Batch(values, [time.time()] * len(values), lines))
         self._taken += len(values)
         self._fault = result.fault
         if result.fault and not result.records:
@@ -108,10 +108,10 @@ def _as_json(event: Mapping[str, Any] | str | bytes) -> bytes:
 
 
 def _file(
-    history: Location, identity: Location | None, days: str | None, spelling: _Spelling
+    history: Location, identity: Location | None, days: str | None, spelling: _SpellingKeywords
 ) -> HistoryFile:
     return HistoryFile(
-        Path(history), Path(identity) if identity else None, days, Dialect(**spelling)
+        Path(history), Path(identity) if identity else None, days, Spelling(**spelling)
     )
 
 

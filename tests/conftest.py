@@ -25,6 +25,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"launch", "tool", "real_data"} & set(item.fixturenames):
+            item.add_marker("outside")
+
+
 def lacking(why):
     """Outside CI a test that lacks something skips. In CI it fails."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(why)

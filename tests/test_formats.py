@@ -11,8 +11,9 @@ import pytest
 
 from casegate_engine.bundle.format import BUNDLE_FORMAT
 from casegate_engine.bundle.store import STORE_FORMAT, Store
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.desk import Desk
-from casegate_engine.engine import Batch, Engine
 from casegate_engine.records import RECORD_SCHEMA, decode_record, encode_record
 from casegate_engine.stream.journal import STATE_FORMAT, rebuild
 
@@ -33,12 +34,14 @@ def test_a_stored_desk_carries_on_as_it_would_have(folder):
         for name in ("state.tsv", "events.jsonl", "records.jsonl")
     )
     store, saved = Store(folder / "store"), rebuild([line.split(b"\t") for line in state], "")
-    engine = Engine(store, saved.head.reviews)
+    decider = Decider(store, saved.head.completion_rule)
     for name, desk in saved.states.items():
         assert desk.cases
         assert desk.waiting
-        engine.desks[name] = Desk(desk, store.load(desk.bundle), engine.reviews, saved.seen[name])
-    found = engine.process(Batch(events, [1e9] * len(events), range(len(events)))).records
+        decider.desks[name] = Desk(
+            desk, store.load(desk.bundle), decider.completion_rule, saved.seen[name]
+        )
+    found = decider.process(Batch(events, [1e9] * len(events), range(len(events)))).records
     assert len(found) == len(records)
     for now, then in zip(found, records, strict=True):
         assert type(decode_record(then)) is type(now)

@@ -1,1 +1,1 @@
-"""The worker's job, done on other stream engines. They share its parser, scorer and desk."""
+"""The worker's job, done on other stream deciders. They share its parser, scorer and desk."""

@@ -10,13 +10,14 @@ import faust
 import msgspec
 
 from casegate_engine.bundle.store import Store
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import Decision, encode_record
 
 
 async def main(broker: str, prefix: str, store: str) -> None:
-    engine = Engine(Store(store), Reviews("simulated"))
+    decider = Decider(Store(store), CompletionRule("simulated"))
     app = faust.App(
         prefix,
         broker=f"kafka://{broker}",
@@ -35,10 +36,10 @@ async def main(broker: str, prefix: str, store: str) -> None:
 
     async def decide(stream: Any) -> None:
         async for value in stream:
-            for record in engine.process(Batch([value], [time.time()], [0])).records:
+            for record in decider.process(Batch([value], [time.time()], [0])).records:
                 topic = decisions if isinstance(record, Decision) else completions
                 await topic.send(key=getattr(record, "id", None), value=encode_record(record))
-            desks["default"] = msgspec.json.encode(engine.desks["default"].state).decode()
+            desks["default"] = msgspec.json.encode(decider.desks["default"].state).decode()
 
     app.agent(events, name="decide")(decide)
     await app.start()

@@ -16,8 +16,9 @@ from quixstreams import Application
 from quixstreams.models import Serializer
 
 from casegate_engine.bundle.store import Store
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import Decision, Record, encode_record
 
 GATHER_SECONDS = 0.01
@@ -29,7 +30,7 @@ class RecordSerializer(Serializer):
 
 
 def main(broker: str, prefix: str, store: str, commit_seconds: str, lossy: str = "") -> None:
-    engine = Engine(Store(store), Reviews("simulated"))
+    decider = Decider(Store(store), CompletionRule("simulated"))
     app = Application(
         broker_address=broker,
         consumer_group=prefix,
@@ -60,10 +61,10 @@ def main(broker: str, prefix: str, store: str, commit_seconds: str, lossy: str =
     def decide(_: bytes, state: Any) -> list[Record]:
         nonlocal due
         size = len(gathered)
-        records = engine.process(Batch(gathered, [time.time()] * size, range(size))).records
+        records = decider.process(Batch(gathered, [time.time()] * size, range(size))).records
         gathered.clear()
         state.set_bytes("gathered", b"0")
-        state.set_bytes("desk", msgspec.json.encode(engine.desks["default"].state))
+        state.set_bytes("desk", msgspec.json.encode(decider.desks["default"].state))
         due = time.monotonic() + GATHER_SECONDS
         return records
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from casegate._cli import history, live, store, study, trial, watch
+from casegate._cli import history, live, local, store, study, watch
 from casegate._cli.terminal import start_logging
 from casegate_engine.errors import CasegateError
 
@@ -33,7 +33,7 @@ app = typer.Typer(
     context_settings={"max_content_width": 100},
 )
 for command in (
-    trial.demo,
+    local.demo,
     history.init,
     history.train,
     history.replay,
@@ -45,7 +45,7 @@ for command in (
     live.feed,
     watch.audit,
     watch.dashboard,
-    trial.broker,
+    local.broker,
     study.solve,
     study.experiment,
 ):

@@ -19,8 +19,9 @@ from casegate_engine.audit.reading import audit_topics
 from casegate_engine.bundle.store import DEFAULT_DESK, Store
 from casegate_engine.config import Config
 from casegate_engine.daytime import DAY
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.records import Decision, decode_record
 from casegate_engine.stream.connection import Connection
@@ -81,7 +82,7 @@ def _choose_data(data: Path, out: Path) -> tuple[HistoryFile, HistoryFile, str]:
 def _in_process(history: History, store: Store) -> list[Decision]:
     events = list(paced_events(history, Config()))
     batch = Batch(events, [time.time()] * len(events), range(1, len(events) + 1))
-    records = Engine(store, Reviews("simulated")).process(batch).records
+    records = Decider(store, CompletionRule("simulated")).process(batch).records
     return [record for record in records if isinstance(record, Decision)]
 
 

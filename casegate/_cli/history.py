@@ -15,7 +15,7 @@ from casegate._cli.options import (
     HistoryOptions,
     MethodOption,
     Seed,
-    Spelling,
+    SpellingOptions,
     StoreFolder,
     TimeStep,
     with_groups,
@@ -34,8 +34,13 @@ KEPT_CURRENT = 3
 def init(
     *,
     file: File,
-    spelling: Spelling,
-    out: Annotated[Path | None, Option(metavar="FILE", help="In place of printing it.")] = None,
+    spelling: SpellingOptions,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Write the configuration to this file, instead of printing it."
+        ),
+    ] = None,
 ) -> None:
     """Look at a file, and write a configuration to start from.
 
@@ -43,11 +48,11 @@ def init(
     Example:
       casegate init payments.csv --out casegate.toml
     """
-    from casegate_offline.training.starter import draft_config
+    from casegate_offline.starter.draft import draft_config
 
     if out and out.exists():
         raise CasegateError(f"{out} already exists. Remove it, or give another --out.")
-    draft = draft_config(file, spelling.dialect())
+    draft = draft_config(file, spelling.chosen())
     if out:
         out.write_text(draft, "utf-8")
     say(f"Wrote {out}. Check it, then pass it as --config." if out else draft.rstrip())
@@ -58,7 +63,7 @@ def train(
     *,
     file: File,
     history: HistoryOptions,
-    store: StoreFolder,
+    store_folder: StoreFolder,
     config: ConfigFile = None,
     method: MethodOption = None,
     clusters: Clusters = None,
@@ -68,16 +73,29 @@ def train(
         Option(
             metavar="FILE",
             envvar="CASEGATE_COMPLETIONS_FILE",
-            help="Learn review times from these records.",
+            help="Learn review times from the completion records in this JSON Lines file.",
         ),
     ] = None,
-    last_days: Annotated[int | None, Option(min=1, help="Keep this many labelled days.")] = None,
-    label_delay: Annotated[int, Option(min=0, help="Days until a label can be trusted.")] = 0,
-    publish: Annotated[bool, Option("--publish", help="Make it the desk's bundle.")] = False,
-    if_better: Annotated[
-        bool, Option("--if-better", help="Only if it is no worse. Otherwise exit 3.")
+    last_days: Annotated[
+        int | None, Option(min=1, help="Learn from only the latest so many labelled days.")
+    ] = None,
+    label_delay: Annotated[
+        int,
+        Option(min=0, help="Ignore the labels of the latest so many days, which may still change."),
+    ] = 0,
+    publish: Annotated[
+        bool, Option("--publish", help="Make the new bundle the desk's current one.")
     ] = False,
-    check_days: Annotated[int, Option(min=1, help="Days that --if-better holds out.")] = 3,
+    if_better: Annotated[
+        bool,
+        Option(
+            "--if-better",
+            help="Publish only if it does no worse than the current bundle. Otherwise exit 3.",
+        ),
+    ] = False,
+    check_days: Annotated[
+        int, Option(min=1, help="How many labelled days --if-better holds out to compare on.")
+    ] = 3,
     desk: DeskName = "default",
     as_json: AsJson = False,
 ) -> None:
@@ -96,7 +114,7 @@ def train(
     job = Job(
         history.of(file),
         read_config(config),
-        Store(store),
+        Store(store_folder),
         Method(method or "exact", clusters, time_step) if chosen else None,
         completions,
         last_days,
@@ -131,15 +149,22 @@ def replay(
     *,
     file: File,
     history: HistoryOptions,
-    store: StoreFolder,
+    store_folder: StoreFolder,
     bundle: Annotated[
         list[str] | None,
-        Option(metavar="ID", help="In place of the current one. Repeat to compare."),
+        Option(
+            metavar="ID",
+            help="Replay this bundle, not the desk's current one. Repeat it to compare several.",
+        ),
     ] = None,
     desk: DeskName = "default",
     seed: Seed = 0,
-    draws: Annotated[int, Option(min=1, max=1000, help="Of review times, to average.")] = 10,
-    report: Annotated[Path | None, Option(metavar="F.html", help="Write a report too.")] = None,
+    draws: Annotated[
+        int, Option(min=1, max=1000, help="How many random draws of review times to average over.")
+    ] = 10,
+    report: Annotated[
+        Path | None, Option(metavar="F.html", help="Also write an HTML report to this file.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Backtest a bundle against a fixed cut-off and other policies.
@@ -151,8 +176,8 @@ def replay(
     from casegate_engine.bundle.store import Store
     from casegate_offline.replay.backtest import backtest
 
-    shelf = Store(store)
-    bundles = [shelf.choose(each, desk) for each in bundle or [""]]
+    store = Store(store_folder)
+    bundles = [store.choose(each, desk) for each in bundle or [""]]
     with progress_bar() as progress:
         result = backtest(history.of(file), bundles, seed, draws, progress)
         if report:
@@ -165,7 +190,7 @@ def replay(
 
 
 def print_replay(result: "Replay") -> None:
-    from casegate_offline.replay.verdict import headline
+    from casegate_offline.replay.headline import headline
 
     base = result.policies["score-cutoff"].expected_per_day
     rows = [
@@ -186,10 +211,14 @@ def print_replay(result: "Replay") -> None:
 
 
 def staffing(
-    store: StoreFolder,
-    bundle: Annotated[str | None, Option(metavar="ID", help="In place of the current one.")] = None,
+    store_folder: StoreFolder,
+    bundle: Annotated[
+        str | None, Option(metavar="ID", help="Study this bundle, not the desk's current one.")
+    ] = None,
     desk: DeskName = "default",
-    analysts: Annotated[str | None, Option(metavar="A..B", help="Head counts to try.")] = None,
+    analysts: Annotated[
+        str | None, Option(metavar="A..B", help="The range of head counts to try.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show what one more analyst is worth, and in which hours.
@@ -203,7 +232,7 @@ def staffing(
 
     head_counts = _head_counts(analysts) if analysts else None
     with progress_bar() as progress:
-        result = study_staffing(Store(store).choose(bundle, desk), head_counts, progress)
+        result = study_staffing(Store(store_folder).choose(bundle, desk), head_counts, progress)
     if as_json:
         return print_json(result)
     print_table(

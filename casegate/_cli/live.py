@@ -31,16 +31,17 @@ from casegate_engine.errors import CasegateError
 
 Completions = Annotated[
     Literal["live", "simulated"] | None,
-    Option(
-        help="Whether your case tool reports the ends of cases (the default), or they are drawn."
-    ),
+    Option(help="How cases end: live (the default), when your case tool says so, or simulated."),
 ]
 
 log = logging.getLogger("casegate")
 
 
 def decide(
-    store: StoreFolder, completions: Completions = None, seed: Seed = 0, encoding: Encoding = None
+    store_folder: StoreFolder,
+    completions: Completions = None,
+    seed: Seed = 0,
+    encoding: Encoding = None,
 ) -> None:
     """Run the engine as a filter: JSON Lines in, JSON Lines out.
 
@@ -51,16 +52,16 @@ def decide(
       casegate feed data/train_transaction.csv | casegate decide --store store
     """
     from casegate_engine.bundle.store import Store
-    from casegate_engine.desk.state import Reviews
-    from casegate_engine.engine import Engine
+    from casegate_engine.decider import Decider
+    from casegate_engine.decoding.lines import read_batches
+    from casegate_engine.desk.state import CompletionRule
     from casegate_engine.records import DeadLetter, encode_record
-    from casegate_offline.reading.json_lines import read_batches
 
-    engine = Engine(Store(store), Reviews(completions or "live", seed))
-    engine.store.require_published()
+    decider = Decider(Store(store_folder), CompletionRule(completions or "live", seed))
+    decider.store.require_published()
     counts: Counter[str] = Counter()
     for batch in read_batches(cast(io.BufferedIOBase, sys.stdin.buffer), encoding):
-        result = engine.process(batch)
+        result = decider.process(batch)
         sys.stdout.buffer.write(b"".join(encode_record(each) + b"\n" for each in result.records))
         sys.stdout.buffer.flush()
         counts.update(
@@ -70,7 +71,7 @@ def decide(
             raise CasegateError(
                 f"Stopped at line {batch.positions[result.handled]}. {result.fault}"
             )
-    for state in (desk.state for desk in engine.desks.values()):
+    for state in (desk.state for desk in decider.desks.values()):
         counts.update(duplicates=state.duplicates, stray_completions=state.stray_completions)
         counts.update(open_cases=len(state.cases), waiting=len(state.waiting))
     if told := [f"{name.replace('_', ' ')} {count:,}" for name, count in counts.items() if count]:
@@ -81,18 +82,25 @@ def decide(
 def serve(
     *,
     broker: Broker,
-    store: StoreFolder,
+    store_folder: StoreFolder,
     prefix: Prefix = "casegate",
     partitions: Partitions = None,
     completions: Completions = None,
     seed: Seed = 0,
     http_port: Annotated[
-        int | None, Option(min=1, max=65535, help="For /healthz, /readyz and /metrics.")
+        int | None,
+        Option(min=1, max=65535, help="Serve /healthz, /readyz and /metrics on this port."),
     ] = None,
-    http_host: Annotated[str, Option(metavar="ADDRESS", help="Where they listen.")] = "127.0.0.1",
+    http_host: Annotated[
+        str, Option(metavar="ADDRESS", help="The address that --http-port listens on.")
+    ] = "127.0.0.1",
     output_prefix: OutputPrefix = None,
-    bundle: Annotated[str | None, Option(metavar="ID", help="The shadow's candidate.")] = None,
-    desk: Annotated[str, Option(metavar="NAME", help="The desk that gets it.")] = "default",
+    bundle: Annotated[
+        str | None, Option(metavar="ID", help="The bundle that a shadow tries.")
+    ] = None,
+    desk: Annotated[
+        str, Option(metavar="NAME", help="The desk on which a shadow tries --bundle.")
+    ] = "default",
     accept_lost_input: Annotated[
         bool, Option("--accept-lost-input", help="Go on although retention removed unread events.")
     ] = False,
@@ -111,13 +119,13 @@ def serve(
     import asyncio
 
     from casegate_engine.bundle.store import Store
-    from casegate_engine.desk.state import Reviews
+    from casegate_engine.desk.state import CompletionRule
     from casegate_engine.stream.topics import Topics, create_topics
     from casegate_engine.worker.restore import Setup
     from casegate_engine.worker.service import Worker
 
-    shelf, topics, connection = (
-        Store(store),
+    store, topics, connection = (
+        Store(store_folder),
         Topics(prefix, output_prefix),
         security.connection(broker),
     )
@@ -127,12 +135,12 @@ def serve(
         raise CasegateError(
             "A shadow's cases have no analysts to end them. Drop --completions live."
         )
-    candidates = {desk: shelf.choose(bundle, desk).id} if bundle else {}
+    candidates = {desk: store.choose(bundle, desk).id} if bundle else {}
     if not candidates:
-        shelf.require_published()
-    reviews = Reviews(completions or ("simulated" if topics.shadow else "live"), seed)
+        store.require_published()
+    rule = CompletionRule(completions or ("simulated" if topics.shadow else "live"), seed)
     partitions = create_topics(connection, topics, partitions)
-    setup = Setup(connection, topics, partitions, shelf, reviews, candidates, accept_lost_input)
+    setup = Setup(connection, topics, partitions, store, rule, candidates, accept_lost_input)
 
     async def run() -> None:
         status = 0

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from casegate_engine.errors import CasegateError
-from casegate_offline.reading.dialect import Dialect, TimeUnit
+from casegate_offline.reading.spelling import Spelling, TimeUnit
 from casegate_offline.solver.method_names import MethodName
 
 if TYPE_CHECKING:
@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 
 File = Annotated[Path, Argument(metavar="FILE", help="Transactions: CSV or Parquet, or zipped.")]
 StoreFolder = Annotated[Path, Option("--store", metavar="DIR", help="The folder of bundles.")]
-ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="TOML. The defaults fit IEEE-CIS.")]
-DeskName = Annotated[str, Option(metavar="NAME", help="The desk.")]
+ConfigFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The configuration, in TOML. The defaults fit IEEE-CIS."),
+]
+DeskName = Annotated[str, Option(metavar="NAME", help="The name of the desk.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Broker = Annotated[str, Option(metavar="HOST:PORT", help="Kafka's address.")]
 OptionalBroker = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka's address.")]
@@ -29,56 +32,87 @@ Prefix = Annotated[
     str, Option(metavar="P", help="The topics are P.events, P.decisions, and so on.")
 ]
 OutputPrefix = Annotated[
-    str | None, Option(metavar="P", help="A shadow's own prefix, for all but the events.")
+    str | None,
+    Option(
+        metavar="P", help="The prefix of a shadow's own topics. It reads the events under --prefix."
+    ),
 ]
-Partitions = Annotated[int | None, Option(min=1, max=1000, help="For new topics. 1 by default.")]
-Seed = Annotated[int, Option(min=0, max=2**53, metavar="N", help="For simulated review times.")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="A legacy code page, as cp1252.")]
+Partitions = Annotated[
+    int | None,
+    Option(min=1, max=1000, help="How many partitions new topics get. The default is 1."),
+]
+Seed = Annotated[
+    int, Option(min=0, max=2**53, metavar="N", help="The seed of simulated review times.")
+]
+Encoding = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The code page of text that is not Unicode, such as cp1252."),
+]
 MethodOption = Annotated[MethodName | None, Option(help="How to find the thresholds.")]
-Clusters = Annotated[int | None, Option(metavar="N", help="For an abstraction.")]
-TimeStep = Annotated[float | None, Option(metavar="SECONDS", help="For a discrete-time method.")]
+Clusters = Annotated[
+    int | None, Option(metavar="N", help="How many clusters of states an abstraction method uses.")
+]
+TimeStep = Annotated[
+    float | None, Option(metavar="SECONDS", help="The step of a discrete-time method.")
+]
 
 
 @dataclass(frozen=True)
-class Spelling:
+class SpellingOptions:
     encoding: Encoding = None
-    decimal: Annotated[Literal[".", ","] | None, Option(help="Where 1,234 is unclear.")] = None
-    date_order: Annotated[
-        Literal["day-first", "month-first"] | None, Option(help="Where 01/02/2024 is unclear.")
+    decimal: Annotated[
+        Literal[".", ","] | None,
+        Option(help="The decimal mark, if the file does not show what 1,234 means."),
     ] = None
-    time_unit: Annotated[TimeUnit | None, Option(help="Where numeric times are unclear.")] = None
+    date_order: Annotated[
+        Literal["day-first", "month-first"] | None,
+        Option(help="The order of day and month, if the file does not show it."),
+    ] = None
+    time_unit: Annotated[
+        TimeUnit | None, Option(help="The unit of numeric times, if the file does not show it.")
+    ] = None
 
-    def dialect(self) -> Dialect:
-        return Dialect(self.encoding, self.decimal, self.date_order, self.time_unit)
+    def chosen(self) -> Spelling:
+        return Spelling(self.encoding, self.decimal, self.date_order, self.time_unit)
 
 
 @dataclass(frozen=True)
-class HistoryOptions(Spelling):
-    identity: Annotated[Path | None, Option(metavar="FILE", help="More columns, by id.")] = None
+class HistoryOptions(SpellingOptions):
+    identity: Annotated[
+        Path | None, Option(metavar="FILE", help="A second file with more columns, joined by id.")
+    ] = None
     days: Annotated[
-        str | None, Option(metavar="A..B", help="As 1..14 or 2018-04-01..2018-04-14.")
+        str | None,
+        Option(
+            metavar="A..B", help="Use only these days, such as 1..14 or 2018-04-01..2018-04-14."
+        ),
     ] = None
 
     def of(self, file: Path) -> "HistoryFile":
         from casegate_offline.reading.history import HistoryFile
 
-        return HistoryFile(file, self.identity, self.days, self.dialect())
+        return HistoryFile(file, self.identity, self.days, self.chosen())
 
 
 @dataclass(frozen=True)
 class Security:
-    tls: Annotated[bool, Option("--tls", help="Encrypt, and trust the system's authorities.")] = (
-        False
-    )
-    tls_ca: Annotated[Path | None, Option(metavar="FILE", help="Encrypt, and trust this PEM.")] = (
-        None
-    )
-    sasl_mechanism: Annotated[
-        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None, Option(help="How to log in.")
+    tls: Annotated[
+        bool, Option("--tls", help="Use TLS, and trust the system's certificate authorities.")
+    ] = False
+    tls_ca: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Use TLS, and trust the authority in this PEM file."),
     ] = None
-    sasl_username: Annotated[str | None, Option(metavar="NAME", help="Who logs in.")] = None
+    sasl_mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None,
+        Option(help="Log in with this SASL mechanism."),
+    ] = None
+    sasl_username: Annotated[str | None, Option(metavar="NAME", help="The SASL user.")] = None
     sasl_password_file: Annotated[
-        Path | None, Option(metavar="FILE", help="Or set CASEGATE_SASL_PASSWORD.")
+        Path | None,
+        Option(
+            metavar="FILE", help="A file with the SASL password. Or set CASEGATE_SASL_PASSWORD."
+        ),
     ] = None
 
     def connection(self, broker: str) -> "Connection":
@@ -95,7 +129,7 @@ class Security:
 
 
 def secret(variable: str, file: Path | None) -> str | None:
-    """Secrets are never options, which every user of the machine can see."""
+    """Read a secret. It is never a flag, since every user of a machine can see those."""
     try:
         return file.read_text("utf-8-sig").strip("\r\n") if file else os.environ.get(variable)
     except (OSError, UnicodeError) as error:

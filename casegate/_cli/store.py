@@ -22,8 +22,8 @@ from casegate_engine.errors import BundleError, CasegateError
 @with_groups
 def publish(
     *,
-    bundle: Annotated[str, Argument(metavar="BUNDLE", help="An id, or the start of one.")],
-    store: StoreFolder,
+    bundle: Annotated[str, Argument(metavar="BUNDLE", help="A bundle's id, or the start of one.")],
+    store_folder: StoreFolder,
     desk: DeskName = "default",
     broker: OptionalBroker = None,
     prefix: Prefix = "casegate",
@@ -42,12 +42,12 @@ def publish(
     from casegate_engine.stream.sender import send_events
     from casegate_engine.stream.topics import Topics, served_partitions
 
-    shelf, topics = Store(store), Topics(prefix)
-    bundle = shelf.resolve(bundle)
+    store, topics = Store(store_folder), Topics(prefix)
+    bundle = store.resolve(bundle)
     connection = security.connection(broker) if broker else None
     # Kafka is tried first, so that a wrong address changes nothing.
     partitions = served_partitions(connection, topics) if connection else 0
-    shelf.publish(bundle, desk)
+    store.publish(bundle, desk)
     if connection:
         event = json.dumps({"_event": "activate", "_desk": desk, "bundle": bundle}).encode()
         send_events(connection, topics, partitions, desk, [event])
@@ -61,9 +61,13 @@ def publish(
 
 
 def bundles(
-    store: StoreFolder,
+    store_folder: StoreFolder,
     write_off: Annotated[
-        str | None, Option(metavar="ID", help="Give up a lost bundle that workers have stopped at.")
+        str | None,
+        Option(
+            metavar="ID",
+            help="Mark a bundle as lost for good, so that workers pass over its activation.",
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -76,20 +80,22 @@ def bundles(
     from casegate_engine.bundle.store import Store
     from casegate_engine.daytime import day_name
 
-    if not store.is_dir():
-        raise CasegateError(f"{store} is not a store. Check --store, or run `casegate train`.")
-    shelf = Store(store)
+    if not store_folder.is_dir():
+        raise CasegateError(
+            f"{store_folder} is not a store. Check --store, or run `casegate train`."
+        )
+    store = Store(store_folder)
     if write_off:
-        shelf.write_off(write_off)
-    desks, entries = shelf.desks(), []
-    for each in shelf.ids():
+        store.write_off(write_off)
+    desks, entries = store.desks(), []
+    for each in store.ids():
         entry: dict[str, Any] = {
             "bundle": each,
-            "created": datetime.fromtimestamp(int(shelf.created(each)), UTC).isoformat(),
+            "created": datetime.fromtimestamp(int(store.created(each)), UTC).isoformat(),
             "desks": [desk for desk, current in desks.items() if current == each],
         } | dict.fromkeys(("days", "method", "auc", "value", "error"))
         try:
-            manifest = shelf.load(each).manifest
+            manifest = store.load(each).manifest
             facts, plan = manifest.history, manifest.plan
             days = f"{day_name(facts.days[0])}..{day_name(facts.days[-1])}"
             entry |= {"days": days, "method": plan.method, "auc": facts.auc, "value": plan.value}

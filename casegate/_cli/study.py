@@ -18,7 +18,9 @@ from casegate._cli.terminal import figure, print_json, print_table, progress_bar
 
 
 def solve(
-    problem: Annotated[Path, Argument(metavar="PROBLEM.toml", help="See data/problems.")],
+    problem: Annotated[
+        Path, Argument(metavar="PROBLEM.toml", help="A problem file. See data/problems.")
+    ],
     method: MethodOption = "exact",
     clusters: Clusters = None,
     time_step: TimeStep = None,
@@ -30,8 +32,8 @@ def solve(
     Example:
       casegate solve data/problems/small-sinusoid.toml --method order-stats --clusters 30
     """
-    from casegate_offline.reading.settings import read_problem
     from casegate_offline.solver import methods
+    from casegate_offline.solver.problem_file import read_problem
 
     stated, chosen = read_problem(problem), methods.Method(method or "exact", clusters, time_step)
     with progress_bar() as progress:
@@ -55,8 +57,12 @@ def experiment(
     ] = None,
     history: HistoryOptions,
     config: ConfigFile = None,
-    quick: Annotated[bool, Option("--quick", help="Without Large, and coarser.")] = False,
-    out: Annotated[Path, Option(metavar="DIR", help="For the results.")] = Path("out/experiment"),
+    quick: Annotated[
+        bool, Option("--quick", help="Leave out the Large problems, and try fewer settings.")
+    ] = False,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the results.")] = Path(
+        "out/experiment"
+    ),
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's study again, and write its figures and table.
@@ -71,17 +77,17 @@ def experiment(
     from casegate_offline.study.figures import write_results
     from casegate_offline.study.trials import FULL, QUICK, run_trials
 
-    scale = QUICK if quick else FULL
+    size = QUICK if quick else FULL
     out.mkdir(parents=True, exist_ok=True)
     with progress_bar() as progress:
-        domains = [synthetic_domain(name, scale.episodes) for name in scale.synthetic]
+        domains = [synthetic_domain(name, size.episodes) for name in size.synthetic]
         if file:
             domains.append(
-                fraud_domain(history.of(file), read_config(config), scale.episodes, progress)
+                fraud_domain(history.of(file), read_config(config), size.episodes, progress)
             )
         else:
             log.info("No FILE was given, so the fraud domain is left out.")
-        trials = [trial for domain in domains for trial in run_trials(domain, scale, progress)]
+        trials = [trial for domain in domains for trial in run_trials(domain, size, progress)]
     files = [str(path) for path in write_results(out, domains, trials)]
     if as_json:
         print_json({"trials": trials, "files": files})

@@ -22,11 +22,16 @@ from casegate._cli.terminal import print_json, print_table, say
 def audit(
     *,
     broker: Broker,
-    store: StoreFolder,
+    store_folder: StoreFolder,
     prefix: Prefix = "casegate",
     output_prefix: OutputPrefix = None,
     wait: Annotated[
-        float, Option(min=0, metavar="SECONDS", help="For a worker to get on with unread input.")
+        float,
+        Option(
+            min=0,
+            metavar="SECONDS",
+            help="How long to wait for a worker to make progress on unread input.",
+        ),
     ] = 15,
     security: Security,
     as_json: AsJson = False,
@@ -45,7 +50,7 @@ def audit(
     from casegate_engine.stream.topics import Topics
 
     topics = Topics(prefix, output_prefix)
-    result = audit_topics(security.connection(broker), topics, Store(store), wait)
+    result = audit_topics(security.connection(broker), topics, Store(store_folder), wait)
     if as_json:
         print_json(result)
     else:
@@ -62,13 +67,19 @@ def audit(
 def dashboard(
     *,
     broker: Broker,
-    store: StoreFolder,
+    store_folder: StoreFolder,
     prefix: Prefix = "casegate",
     output_prefix: OutputPrefix = None,
-    host: Annotated[str, Option(metavar="ADDRESS", help="Any other needs a token.")] = "127.0.0.1",
-    port: Annotated[int, Option(min=1, max=65535, help="Where it listens.")] = 8050,
+    host: Annotated[
+        str,
+        Option(metavar="ADDRESS", help="The address to listen on. Any but loopback needs a token."),
+    ] = "127.0.0.1",
+    port: Annotated[int, Option(min=1, max=65535, help="The port to listen on.")] = 8050,
     token_file: Annotated[
-        Path | None, Option(metavar="FILE", help="Or set CASEGATE_TOKEN.")
+        Path | None,
+        Option(
+            metavar="FILE", help="A file with the token that viewers need. Or set CASEGATE_TOKEN."
+        ),
     ] = None,
     security: Security,
 ) -> None:
@@ -88,4 +99,4 @@ def dashboard(
     check_exposure(host, token)
     connection.check()
     topics = Topics(prefix, output_prefix)
-    asyncio.run(serve_dashboard(connection, topics, Store(store), host, port, token))
+    asyncio.run(serve_dashboard(connection, topics, Store(store_folder), host, port, token))

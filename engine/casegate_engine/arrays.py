@@ -1,4 +1,4 @@
-"""Names for array types, and the one way that kernels over them are compiled."""
+"""Names for array types, and the decorator that compiles every kernel."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

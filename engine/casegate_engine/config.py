@@ -26,6 +26,8 @@ class Section(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Columns(Section, frozen=True):
+    """Which of the user's columns plays which role."""
+
     id: Name = "TransactionID"
     time: Name = "TransactionDT"
     amount: Name = "TransactionAmt"
@@ -60,7 +62,9 @@ class DeskSettings(Section, frozen=True):
             ) from None
 
 
-class ReviewClass(Section, frozen=True):
+class ClassSettings(Section, frozen=True):
+    """A class: the transactions in one range of amounts, whose reviews take about as long."""
+
     name: Name
     mean_review_seconds: ReviewSeconds
     below: float | None = None
@@ -90,14 +94,14 @@ def _minute(text: str) -> int:
 
 
 class Config(Section, frozen=True):
-    """The defaults are IEEE-CIS and the fraud setting of Rigter et al."""
+    """A configuration file. The defaults are IEEE-CIS and the fraud setting of Rigter et al."""
 
     columns: Columns = Columns()
     desk: DeskSettings = DeskSettings()
-    classes: Annotated[tuple[ReviewClass, ...], Meta(min_length=1, max_length=MAX_CLASSES)] = (
-        ReviewClass("low_val", 900.0, below=150.0),
-        ReviewClass("med_val", 3600.0, below=500.0),
-        ReviewClass("high_val", 10_800.0),
+    classes: Annotated[tuple[ClassSettings, ...], Meta(min_length=1, max_length=MAX_CLASSES)] = (
+        ClassSettings("low_val", 900.0, below=150.0),
+        ClassSettings("med_val", 3600.0, below=500.0),
+        ClassSettings("high_val", 10_800.0),
     )
     shifts: tuple[Shift, ...] = ()
 

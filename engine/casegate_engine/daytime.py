@@ -16,19 +16,22 @@ MINUTE = 60
 HOUR = 3600
 DAY = 86_400
 MINUTES_A_DAY = 1440
+# Rates and thresholds are kept for each ten-minute bin. A threshold for every bin earns within
+# 0.1% of one for every minute.
+BIN_SECONDS = 10 * MINUTE
+BINS_A_DAY = DAY // BIN_SECONDS
+# Every time zone is a whole number of these from UTC, and changes its offset only on one.
+QUARTER_HOUR = 15 * MINUTE
 EPOCH = date(1970, 1, 1)
 # Earlier times (before March 1973) are taken as counted from an origin of the user's own.
 FIRST_CALENDAR_TIME = 1e8
 # Later times (after the year 5000) cannot be in seconds.
 LAST_TIME = 1e11
 
-# Zones change their offset only on a quarter of an hour.
-_QUARTER = 900
-
 
 @lru_cache(maxsize=1024)
 def _offset(zone: str, quarter: int) -> float:
-    offset = datetime.fromtimestamp(quarter * _QUARTER, ZoneInfo(zone)).utcoffset()
+    offset = datetime.fromtimestamp(quarter * QUARTER_HOUR, ZoneInfo(zone)).utcoffset()
     return offset.total_seconds() if offset else 0.0
 
 
@@ -37,11 +40,11 @@ def minute_of_day(time: float, zone: str) -> int:
 
 
 def local_time(time: float, zone: str) -> float:
-    return time + _offset(zone, int(time // _QUARTER))
+    return time + _offset(zone, int(time // QUARTER_HOUR))
 
 
 def local_times(times: Floats, zone: str) -> Floats:
-    quarters, which = np.unique(times // _QUARTER, return_inverse=True)
+    quarters, which = np.unique(times // QUARTER_HOUR, return_inverse=True)
     offsets = np.array([_offset(zone, int(quarter)) for quarter in quarters])
     return np.asarray(times + offsets[which])
 

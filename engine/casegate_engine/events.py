@@ -1,60 +1,28 @@
-"""Bytes -> events that a desk can act on, or the reason why not."""
+"""Decoded fields -> events that a desk can act on, or the reason why not."""
 
-import codecs
-import re
 from collections.abc import Sequence
 from math import inf
-from typing import Any
-
-import numpy as np
 
 from casegate_engine.bundle.format import BUNDLE_ID, Bundle
 from casegate_engine.bundle.store import DEFAULT_DESK, DESK_NAME
 from casegate_engine.config import MAX_ANALYSTS
 from casegate_engine.daytime import FIRST_CALENDAR_TIME, LAST_TIME
-from casegate_engine.desk.inputs import Activate, Event, Finished, Staffing, Tick, Transaction
+from casegate_engine.decoding.fields import Fields
+from casegate_engine.decoding.json_object import parse
+from casegate_engine.desk.inputs import (
+    Activate,
+    Event,
+    ReviewEnded,
+    StaffingChange,
+    Tick,
+    Transaction,
+)
 from casegate_engine.errors import quoted
 from casegate_engine.records import Defect, Refusal
-from casegate_engine.scoring.fields import Fields, loads
-from casegate_engine.scoring.scanner import MAX_DEPTH, MAX_EVENT_BYTES
 from casegate_engine.scoring.scorer import Scores
-from casegate_engine.spelling import column_key, read_finite, read_id, read_moment
+from casegate_engine.spelling import read_finite, read_id, read_moment
 
 MAX_SECONDS_AHEAD = 300
-
-Row = dict[str, Any]
-
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
-
-
-def parse(raw: bytes) -> Row | Refusal:
-    """Read one event as `Fields` reads a batch, by `column_key`, or say what is wrong with it."""
-    if len(raw) > MAX_EVENT_BYTES:
-        return Refusal("too_large", f"{len(raw):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
-    # A stated depth, rather than the parser's, so that every worker refuses the same events.
-    if raw.count(b"[") + raw.count(b"{") > MAX_DEPTH and _depth(raw) > MAX_DEPTH:
-        return Refusal("too_deep", f"nested over {MAX_DEPTH} levels; send a flat object")
-    try:
-        row = loads(raw.removeprefix(codecs.BOM_UTF8))
-    except UnicodeDecodeError as error:
-        return Refusal("not_json", f"byte {error.start + 1} is not UTF-8; send UTF-8")
-    except ValueError as error:
-        return Refusal("not_json", f"{error}; send one JSON object")
-    if type(row) is not dict:
-        return Refusal("not_json", f"{quoted(row)} is not an object; send one JSON object")
-    return {column_key(name): row[name] for name in sorted(row, reverse=True)}
-
-
-def why_unsound(raw: bytes) -> Refusal:
-    """Put into words why the scanner refused an event."""
-    found = parse(raw)
-    return found if isinstance(found, Refusal) else Refusal("not_json", "send one JSON object")
-
-
-def _depth(raw: bytes) -> int:
-    marks = np.frombuffer(_STRING.sub(b"", raw), np.uint8) | 0x20  # Folds [ ] onto { }.
-    steps = (marks == ord("{")).astype(np.int32) - (marks == ord("}"))
-    return int(steps.cumsum().max(initial=0))
 
 
 def read_desk(name: object) -> str | Refusal:
@@ -68,11 +36,11 @@ def read_desk(name: object) -> str | Refusal:
 def read_transactions(
     fields: Fields,
     rows: Sequence[int],
-    received: Sequence[float],
+    received_at: Sequence[float],
     bundle: Bundle,
     scores: Scores | None,
 ) -> list[Transaction | Refusal]:
-    """Check some rows, whose probabilities are their `scores` or else their own."""
+    """Check some rows. Without `scores`, each must carry the user's own probability."""
     columns = bundle.config.columns
     if scores:
         probabilities = scores.probabilities.tolist()
@@ -82,30 +50,35 @@ def read_transactions(
     events = []
     for place, (row, probability) in enumerate(zip(rows, probabilities, strict=True)):
         event = read_transaction(
-            ids[row], times[row], amounts[row], probability, received[row], bundle
+            ids[row], times[row], amounts[row], probability, received_at[row], bundle
         )
         if isinstance(event, Transaction):
-            event.explainer, event.row = scores, place
+            event.row = place
         events.append(event)
     return events
 
 
 def read_transaction(
-    id_: object, time: object, amount: object, probability: object, received: float, bundle: Bundle
+    id_: object,
+    time: object,
+    amount: object,
+    probability: object,
+    received_at: float,
+    bundle: Bundle,
 ) -> Transaction | Refusal:
     columns = bundle.config.columns
     if (text := read_id(id_)) is None:
         return _refuse_id(columns.id, id_)
-    if (  # What nearly every event is, without the calls below.
+    if (  # Nearly every event has three plain numbers in range, and needs no more reading.
         type(time) is float
         and type(amount) is float
         and type(probability) is float
-        and 0 <= time <= received < LAST_TIME
+        and 0 <= time <= received_at < LAST_TIME
         and -inf < amount < inf
         and 0 <= probability <= 1
     ):
         return Transaction(text, time, amount, probability)
-    if isinstance(seconds := _read_time(columns.time, time, received, bundle), Refusal):
+    if isinstance(seconds := _read_time(columns.time, time, received_at, bundle), Refusal):
         return seconds
     if (money := read_finite(amount)) is None:
         return _refuse("bad_amount", columns.amount, amount, "a number such as 1234.5")
@@ -115,7 +88,7 @@ def read_transaction(
     return Transaction(text, seconds, money, chance)
 
 
-def read_control(raw: bytes, received: float, bundle: Bundle) -> Event | Refusal:
+def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Refusal:
     """Read an event that has an `_event` key."""
     row = parse(raw)
     if isinstance(row, Refusal):
@@ -128,34 +101,34 @@ def read_control(raw: bytes, received: float, bundle: Bundle) -> Event | Refusal
         return _refuse("bad_bundle", "bundle", target, "a whole id from `casegate bundles`")
     if kind not in ("completion", "staffing", "tick"):
         return _refuse("unknown_event", "_event", kind, "completion, staffing, activate or tick")
-    time = _read_time("time", row.get("time"), received, bundle)
+    time = _read_time("time", row.get("time"), received_at, bundle)
     if isinstance(time, Refusal):
         return time
     if kind == "tick":
         return Tick(time)
     if kind == "completion":
         id_ = read_id(row.get("id"))
-        return _refuse_id("id", row.get("id")) if id_ is None else Finished(id_, time)
+        return _refuse_id("id", row.get("id")) if id_ is None else ReviewEnded(id_, time)
     if "analysts" in row and row["analysts"] is None:
-        return Staffing(None, time)
+        return StaffingChange(None, time)
     analysts = read_finite(row.get("analysts"))
     if analysts is None or not analysts.is_integer() or not 0 <= analysts <= MAX_ANALYSTS:
         wanted = f"a whole number up to {MAX_ANALYSTS}, or null for the plan"
         return _refuse("bad_analysts", "analysts", row.get("analysts"), wanted)
-    return Staffing(int(analysts), time)
+    return StaffingChange(int(analysts), time)
 
 
-def _read_time(name: str, value: object, received: float, bundle: Bundle) -> float | Refusal:
+def _read_time(name: str, value: object, received_at: float, bundle: Bundle) -> float | Refusal:
     time = read_finite(value)
     if time is None and type(value) is str:
         time = read_moment(value, bundle.config.desk.timezone)
     if time is None or time < 0:
         return _refuse("bad_time", name, value, "seconds, or an ISO 8601 date and time")
-    # Milliseconds are taken only where they land in the bundle's own era. Otherwise a wrong
-    # number could pass for a date, and end every case.
+    # A number is read as epoch milliseconds only if that puts it after the start of training.
+    # Otherwise a wrong number could pass for a date, and end every case.
     if time >= LAST_TIME and FIRST_CALENDAR_TIME <= bundle.manifest.history.start <= time / 1000:
         time /= 1000
-    if time > received + MAX_SECONDS_AHEAD or time >= LAST_TIME:
+    if time > received_at + MAX_SECONDS_AHEAD or time >= LAST_TIME:
         detail = f"{name} is {quoted(value)}, over five minutes after the event was received"
         return Refusal("future_time", f"{detail}; check the sender's clock, zone and unit")
     return time

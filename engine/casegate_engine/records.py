@@ -10,7 +10,7 @@ RECORD_SCHEMA = 1
 # JSON may take six bytes to write one, and a dead letter must fit in a 1 MB request.
 MAX_ORIGINAL_BYTES = 128 * 1024
 
-Verdict = Literal["accept", "reject", "auto"]
+DecisionKind = Literal["accept", "reject", "auto"]
 Reason = Literal[
     "auto_review",
     "stale",
@@ -45,7 +45,7 @@ class Contribution(Struct, frozen=True, gc=False):
     contribution: float
 
 
-class Decision(Struct, tag_field="event", tag="decision", gc=False):
+class Decision(Struct, kw_only=True, tag_field="event", tag="decision", gc=False):
     """Whether a transaction was taken for review. It neither approves nor declines a payment."""
 
     schema: int
@@ -54,7 +54,7 @@ class Decision(Struct, tag_field="event", tag="decision", gc=False):
     id: str
     time: float
     class_name: str = field(name="class")
-    decision: Verdict
+    decision: DecisionKind
     reason: Reason
     amount: float
     probability: float
@@ -67,7 +67,7 @@ class Decision(Struct, tag_field="event", tag="decision", gc=False):
     contributions: list[Contribution]
 
 
-class Completion(Struct, tag_field="event", tag="completion", gc=False):
+class Completion(Struct, kw_only=True, tag_field="event", tag="completion", gc=False):
     """A case ended, and its analyst is free."""
 
     schema: int

@@ -16,7 +16,7 @@ DecimalMark = Literal[".", ","]
 DateOrder = Literal["day-first", "month-first"]
 
 MAX_ID_LENGTH = 256
-# Only so much of a text is read. Normalising and matching can take time by its length squared.
+# No more of a text is read, since normalising and matching can take quadratic time.
 _LONGEST_TEXT = 300
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
 
@@ -87,7 +87,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 
 def _as_typed(text: str) -> str:
-    """Full-width digits, no-break spaces and typographic marks, as a plain keyboard has them."""
+    """Turn full-width digits, no-break spaces and typographic marks into plain ones."""
     text = text.strip() if len(text) <= _LONGEST_TEXT else ""
     return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
 

@@ -8,7 +8,7 @@ import msgspec
 
 from casegate_engine.bundle.store import DEFAULT_DESK
 from casegate_engine.config import Config
-from casegate_engine.events import Row
+from casegate_engine.decoding.json_object import Row
 from casegate_offline.reading.history import History
 
 

@@ -17,32 +17,32 @@ from casegate_offline.solver.problem import Problem, desk_problem
 _HOURS = 24
 
 
-class HeadCount(Struct, frozen=True):
+class TeamValue(Struct, frozen=True):
     #: At the peak. With shifts, every staffed minute changes by as many.
     analysts: int
     value_per_day: float
     one_more_per_day: float
 
 
-class Hour(Struct, frozen=True):
+class HourValue(Struct, frozen=True):
     hour: int
     #: From one more analyst in this hour alone, who finishes the case open at its end.
     gain_per_day: float
 
 
-class Staffing(Struct, frozen=True):
+class StaffingStudy(Struct, frozen=True):
     bundle: str
     analysts: int
     value_per_day: float
     one_more_per_day: float
-    head_counts: tuple[HeadCount, ...]
+    head_counts: tuple[TeamValue, ...]
     #: The best first.
-    hours: tuple[Hour, ...]
+    hours: tuple[HourValue, ...]
 
 
 def study_staffing(
     bundle: Bundle, head_counts: Iterable[int] | None = None, progress: Progress = silent
-) -> Staffing:
+) -> StaffingStudy:
     problem = desk_problem(bundle.config, bundle.rates, bundle.prices)
     planned, roster = problem.analysts, np.array(problem.head_counts)
     around = planned + np.arange(-5, 6) * max(1, round(planned / 10))
@@ -66,12 +66,14 @@ def study_staffing(
         progress("Solving for each team", done / len(problems))
         values.append(optimise(each).value)
     by_size = dict(zip(sizes, values, strict=False))
-    gains = [Hour(hour, value - by_size[planned]) for hour, value in enumerate(values[-_HOURS:])]
-    return Staffing(
+    gains = [
+        HourValue(hour, value - by_size[planned]) for hour, value in enumerate(values[-_HOURS:])
+    ]
+    return StaffingStudy(
         bundle.id,
         planned,
         by_size[planned],
         by_size[planned + 1] - by_size[planned],
-        tuple(HeadCount(size, by_size[size], by_size[size + 1] - by_size[size]) for size in wanted),
+        tuple(TeamValue(size, by_size[size], by_size[size + 1] - by_size[size]) for size in wanted),
         tuple(sorted(gains, key=lambda each: -each.gain_per_day)),
     )

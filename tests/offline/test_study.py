@@ -16,7 +16,7 @@ def test_the_domains_are_the_problem_files(name):
 
 def test_the_study_writes_its_table_and_figures(history, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        trials, "QUICK", trials.Scale(("small-step",), 40, (5, 20), 30.0, (100, 30))
+        trials, "QUICK", trials.StudySize(("small-step",), 40, (5, 20), 30.0, (100, 30))
     )
     (tmp_path / "desk.toml").write_text("[desk]\nanalysts = 5")
     ran = run(

@@ -5,7 +5,14 @@ import random
 import msgspec
 import numpy as np
 
-from casegate_engine.bundle.format import Baselines, Bundle, HistoryFacts, Manifest, Patience, Plan
+from casegate_engine.bundle.format import (
+    Baselines,
+    Bundle,
+    HistoryFacts,
+    Manifest,
+    Plan,
+    WaitingDiscount,
+)
 from casegate_engine.bundle.store import Store
 from casegate_engine.bundle.table import ThresholdTable, state_count
 from casegate_engine.config import Config
@@ -25,7 +32,7 @@ def config_of(classes=CLASSES, shifts=(), **desk):
     return msgspec.convert(settings, Config)
 
 
-def bundle_of(threshold=1.0, per_busy=0.0, patience=(1.0, 0), start=0.0, **settings):
+def bundle_of(threshold=1.0, per_busy=0.0, discount=(1.0, 0), start=0.0, **settings):
     """The threshold rises by `per_busy` with each busy analyst."""
     config = config_of(**settings)
     analysts, classes = max(config.roster()), len(config.classes)
@@ -33,7 +40,7 @@ def bundle_of(threshold=1.0, per_busy=0.0, patience=(1.0, 0), start=0.0, **setti
     values = np.tile((threshold + per_busy * busy)[None, :, None], classes).astype(np.float32)
     facts = HistoryFacts(start, 1, 0, (0,), (0,), None, 1.0, (), (1.0,), ())
     plan, tuned = Plan("exact", 1, 0.0), Baselines({0: 0.0})
-    manifest = Manifest(config, (), Calibration(), plan, Patience(*patience), facts, tuned)
+    manifest = Manifest(config, (), Calibration(), plan, WaitingDiscount(*discount), facts, tuned)
     table = ThresholdTable(np.zeros(1), values)
     rates = np.full((classes, 144), 0.01)
     return Bundle("0" * 16, manifest, (), None, table, rates, (np.ones(1),) * classes)

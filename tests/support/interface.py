@@ -17,6 +17,7 @@ import casegate
 from casegate._cli import app
 from casegate_engine.config import Config
 from casegate_engine.records import Completion, DeadLetter, Decision
+from casegate_offline.solver.problem_file import ProblemFile
 
 TESTS = Path(__file__).parents[1]
 RELEASES = {path.stem: json.loads(path.read_text()) for path in TESTS.glob("releases/*.json")}
@@ -117,8 +118,6 @@ def fixture_checksums():
 
 
 def describe():
-    from casegate_offline.reading.settings import _ProblemFile as ProblemFile
-
     return {
         "commands": sorted(command_promises()),
         "api": sorted(api_promises()),

@@ -2,9 +2,9 @@ from pathlib import Path
 
 from hypothesis import strategies as st
 
-from casegate_offline.reading.settings import read_problem
 from casegate_offline.solver.prices import Exponential, Lomax, Samples
-from casegate_offline.solver.problem import Problem, TaskClass
+from casegate_offline.solver.problem import Problem, ReviewClass
+from casegate_offline.solver.problem_file import read_problem
 from casegate_offline.solver.rates import Sinusoid, Steps
 
 PROBLEMS = Path(__file__).parents[2] / "data" / "problems"
@@ -25,7 +25,7 @@ def problems():
     steps = st.lists(one_of([0.0, 0.0, 3.0, 40.0, 2000.0]), min_size=1, max_size=7).map(tuple)
     waves = st.builds(Sinusoid, one_of([0.0, 5.0, 200.0]), one_of([0.0, 1.0]), st.floats(0, 1))
     seconds = one_of([10.0, 300.0, 900.0, 8000.0])
-    classes = st.builds(TaskClass, st.just(""), seconds, prices, st.builds(Steps, steps) | waves)
+    classes = st.builds(ReviewClass, st.just(""), seconds, prices, st.builds(Steps, steps) | waves)
     return st.builds(
         Problem,
         st.lists(classes, min_size=1, max_size=3).map(tuple),

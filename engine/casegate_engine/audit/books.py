@@ -9,40 +9,43 @@ from aiokafka import ConsumerRecord
 from casegate_engine.audit.findings import Audit
 from casegate_engine.audit.ledger import Entry, Ledger
 from casegate_engine.bundle.store import Store
+from casegate_engine.decoding.json_object import parse
 from casegate_engine.desk.inputs import Activate, Event
 from casegate_engine.errors import BundleError
-from casegate_engine.events import parse, read_control, read_desk, read_transaction
+from casegate_engine.events import read_control, read_desk, read_transaction
 from casegate_engine.records import DeadLetter, Refusal, decode_record, encode_record
 from casegate_engine.spelling import column_key
+from casegate_engine.stream.inputs import batch_of, partition_decider, receipt_time
 from casegate_engine.stream.journal import Saved
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics, home_partition
-from casegate_engine.worker.restore import batch_of, partition_engine, received_at
 
 #: A partition and an offset.
 Place = tuple[int, int]
 
 
 class Books:
+    """Works out from the input what the output should hold, and compares the two."""
+
     def __init__(
         self, saved: Mapping[int, Saved], store: Store, topics: Topics, audit: Audit
     ) -> None:
-        """`saved` is the cut: each partition is audited up to its state."""
+        """Each partition is audited up to the input offset in its `saved` state."""
         self._saved, self._store, self._topics, self._audit = saved, store, topics, audit
         self._load = cache(store.load)
         states = [state for each in saved.values() for state in each.states.values()]
         self._ledgers = {state.name: Ledger(state, self._load, audit) for state in states}
-        self._engines = {
-            number: partition_engine(store, topics, each.head, number, self._opening)
+        self._deciders = {
+            number: partition_decider(store, topics, each.head, number, self._first_bundle)
             for number, each in saved.items()
         }
         self._invalid: Counter[Place] = Counter()
         self._letters: Counter[Place] = Counter()
-        self._strays: Counter[Place] = Counter()
+        self._misrouted: Counter[Place] = Counter()
         self._copies: Counter[Place] = Counter()
         self._letter_digests: dict[Place, set[int]] = {}
-        self._strangers: Counter[str] = Counter()
+        self._unknown_desks: Counter[str] = Counter()
 
-    def _opening(self, desk: str, offset: int) -> str | None:
+    def _first_bundle(self, desk: str, offset: int) -> str | None:
         ledger = self._ledgers.get(desk)
         return (
             ledger.saved.first_bundle if ledger and offset >= ledger.saved.first_position else None
@@ -60,7 +63,7 @@ class Books:
         for record in records:
             if not self._book(record):
                 self._invalid[partition, record.offset] += 1
-        result = self._engines[partition].process(batch_of(records))
+        result = self._deciders[partition].process(batch_of(records))
         if result.fault:
             raise result.fault
         for each in result.records:
@@ -72,13 +75,13 @@ class Books:
 
     def _book(self, record: ConsumerRecord) -> bool:
         """Book an event, and say whether it is valid."""
-        row, received = parse(record.value or b""), received_at(record)
+        row, received_at = parse(record.value or b""), receipt_time(record)
         if isinstance(row, Refusal) or isinstance(name := read_desk(row.get("_desk")), Refusal):
             return False
         if home_partition(name, self._saved[record.partition].head.partitions) != record.partition:
-            self._strays[record.partition, record.offset] += 1
+            self._misrouted[record.partition, record.offset] += 1
             return True
-        if not self._opening(name, record.offset):
+        if not self._first_bundle(name, record.offset):
             return False
         ledger = self._ledgers[name]
         event: Event | Refusal
@@ -88,9 +91,9 @@ class Books:
                 row.get(column_key(c)) for c in (columns.id, columns.time, columns.amount)
             )
             chance = row.get(column_key(columns.probability)) if columns.probability else 0.0
-            event = read_transaction(id_, time, amount, chance, received, ledger.bundle)
+            event = read_transaction(id_, time, amount, chance, received_at, ledger.bundle)
         else:
-            event = read_control(record.value, received, ledger.bundle)
+            event = read_control(record.value, received_at, ledger.bundle)
         if isinstance(event, Activate) and not self._topics.shadow:
             if self._store.written_off(event.id):
                 return False
@@ -113,18 +116,22 @@ class Books:
                         self._load(entry.bundle)
                     self._ledgers[record.desk].entries.append(entry)
                 else:
-                    self._strangers[record.desk] += 1
+                    self._unknown_desks[record.desk] += 1
             except (ValueError, BundleError) as error:
                 where = f"{each.topic}, partition {each.partition}, offset {each.offset}"
                 self._audit.find("unreadable", f"{where}: {error}")
 
     def close(self, latest: Mapping[int, Saved]) -> None:
-        """`latest` is the state after the reading. What a worker did meanwhile is let be."""
+        """Compare what was owed with what was found.
+
+        Workers may go on during an audit. `latest` is their state after the topics were read, and
+        records between the saved state and that one are not checked.
+        """
         audit = self._audit
         seqs = {name: state.seq for each in latest.values() for name, state in each.states.items()}
         for name, ledger in self._ledgers.items():
             ledger.close(seqs.get(name, 0))
-        for name in self._strangers.keys() - seqs.keys():
+        for name in self._unknown_desks.keys() - seqs.keys():
             audit.find("unexpected", f"desk {name!r} has records, and no state")
 
         def settled(found: Counter[Place]) -> Counter[Place]:
@@ -135,10 +142,10 @@ class Books:
             return Counter({at: n for at, n in found.items() if at[1] not in spans.get(at[0], ())})
 
         letters = settled(self._letters)
-        audit.dead_letters, audit.forwarded = letters.total(), self._strays.total()
+        audit.dead_letters, audit.forwarded = letters.total(), self._misrouted.total()
         self._compare("dead letter", self._invalid, letters)
         if not self._topics.shadow:
-            self._compare("forwarded copy", self._strays, settled(self._copies))
+            self._compare("forwarded copy", self._misrouted, settled(self._copies))
         for (partition, offset), digests in self._letter_digests.items():
             if len(digests) > 1:
                 audit.find("differs", f"the dead letter of {partition}:{offset} is not a rerun's")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from casegate_engine.audit.findings import Audit, DeskTotals, Kind
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.daytime import minute_of_day
-from casegate_engine.desk.inputs import Event, Staffing, Transaction
+from casegate_engine.desk.inputs import Event, StaffingChange, Transaction
 from casegate_engine.desk.state import SEEN_WINDOW, DeskState
 from casegate_engine.records import Completion, DeskRecord, encode_record
 
@@ -54,13 +54,13 @@ class Ledger:
         # An id that returns after the window is dropped if its case is still open, which only
         # the rerun can know.
         self._may_owe: Counter[str] = Counter()
-        self._staffings = [Staffing(None, 0.0)]
+        self._staffings = [StaffingChange(None, 0.0)]
         self._staffing_at_arrival: dict[str, list[int]] = {}
 
     def take(self, event: Event) -> None:
         """Book one valid event of the input."""
         self._may_wait |= self.bundle.config.desk.max_wait_seconds > 0
-        if isinstance(event, Staffing):
+        if isinstance(event, StaffingChange):
             self._staffings.append(event)
         elif isinstance(event, Transaction) and event.id in self._window:
             self._totals.duplicates += 1
@@ -73,7 +73,7 @@ class Ledger:
                 self._window.popitem(last=False)
 
     def close(self, latest_seq: int) -> None:
-        """Check the output. Records after the saved state are let be, up to `latest_seq`."""
+        """Check the output, but for records written since the saved state, up to `latest_seq`."""
         entries = [e for e in self.entries if not self.saved.seq < e.seq <= latest_seq]
         entries.sort(key=lambda entry: entry.seq)
         self._check_decisions(entries)

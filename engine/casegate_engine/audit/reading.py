@@ -1,4 +1,4 @@
-"""Reads the topics for an audit, at a cut that holds while workers go on."""
+"""Reads the topics for an audit, up to a fixed point, while workers go on."""
 
 import asyncio
 import time
@@ -18,7 +18,7 @@ from casegate_engine.stream.topics import Topics, served_partitions
 def audit_topics(
     connection: Connection, topics: Topics, store: Store, wait_seconds: float
 ) -> Audit:
-    """Input that no worker gets on with for `wait_seconds` is a finding."""
+    """Unread input on which no worker makes progress for `wait_seconds` is a finding."""
     partitions = range(served_partitions(connection, topics))
 
     async def run() -> Audit:
@@ -33,9 +33,11 @@ def audit_topics(
         ) from None
 
 
-async def _audit(log: Log, topics: Topics, partitions: range, store: Store, wait: float) -> Audit:
+async def _audit(
+    log: Log, topics: Topics, partitions: range, store: Store, wait_seconds: float
+) -> Audit:
     audit = Audit()
-    await _await_workers(log, topics, partitions, wait, audit)
+    await _await_workers(log, topics, partitions, wait_seconds, audit)
     saved = await _states(log, topics, partitions)
     books = Books(saved, store, topics, audit)
     for number, each in saved.items():
@@ -61,7 +63,7 @@ async def _states(log: Log, topics: Topics, partitions: range) -> dict[int, Save
 
 
 async def _await_workers(
-    log: Log, topics: Topics, partitions: range, wait: float, audit: Audit
+    log: Log, topics: Topics, partitions: range, wait_seconds: float, audit: Audit
 ) -> None:
     """Wait until the input that is there now is handled, and then the forwards that it led to."""
     for _ in range(2):
@@ -78,7 +80,7 @@ async def _await_workers(
                         unread[number] = records[0].offset
                         break
             if unread != before:
-                deadline = time.monotonic() + wait
+                deadline = time.monotonic() + wait_seconds
             if not unread or time.monotonic() >= deadline:
                 break
             await asyncio.sleep(0.25)

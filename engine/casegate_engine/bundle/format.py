@@ -5,8 +5,8 @@
     model.txt        the LightGBM model, absent where the user supplies probabilities
     *.npy            thresholds, arrival rates and prices
 
-The id is a hash of the manifest, and so of everything but `names.json`. That file is held to
-the manifest name by name, and left out so that the case of a header does not change the id.
+The id is a hash of the manifest, and so of everything but `names.json`. That file is left out
+so that the case of a header does not change the id. It is checked against the manifest instead.
 """
 
 import io
@@ -46,16 +46,17 @@ class Plan(Struct, frozen=True):
     planned_value: float | None = None
 
 
-class Patience(Struct, frozen=True):
-    """How thresholds change where transactions can wait, and the last seats are less precious."""
+class WaitingDiscount(Struct, frozen=True):
+    """How thresholds are lowered where transactions can wait for an analyst."""
 
+    #: Every threshold is multiplied by this.
     scale: Annotated[float, Meta(gt=0)] = 1.0
-    #: They stop rising this many seats before the last.
+    #: Thresholds stop rising this many seats before the desk is full.
     spare_seats: Annotated[int, Meta(ge=0)] = 0
 
 
 class HistoryFacts(Struct, frozen=True):
-    """What the training days looked like, for telling later days from them."""
+    """What the training days looked like, so that drift from them can be measured."""
 
     start: float
     rows: int
@@ -65,10 +66,10 @@ class HistoryFacts(Struct, frozen=True):
     fitted_days: tuple[int, ...]
     auc: float | None
     rows_per_day: float
-    #: Probabilities that cut the scores into bands, and the share of rows in each band.
+    #: Probabilities that cut the scores into groups, and the share of rows in each group.
     score_edges: tuple[float, ...]
     score_shares: tuple[float, ...]
-    #: By feature.
+    #: For each feature, the share of rows in which it was missing.
     missing_shares: tuple[float, ...]
 
 
@@ -82,11 +83,13 @@ class Baselines(Struct, frozen=True):
 
 
 class Manifest(Struct, frozen=True):
+    """All of a bundle that is neither the model nor an array."""
+
     config: Config
     features: tuple[Feature, ...]
     calibration: Calibration
     plan: Plan
-    patience: Patience
+    waiting_discount: WaitingDiscount = msgspec.field(name="patience")
     history: HistoryFacts
     baselines: Baselines
 
@@ -99,6 +102,8 @@ class _Envelope(Struct):
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """Everything that a desk needs to decide: the settings, the classifier and the thresholds."""
+
     id: str
     manifest: Manifest
     feature_names: tuple[str, ...]
@@ -114,7 +119,7 @@ class Bundle:
         return self.manifest.config
 
     def amended(self, **changes: Any) -> Self:
-        """A copy with other entries in its manifest. The id is stale until a store takes it."""
+        """A copy with other entries in its manifest. It keeps the old id until it is stored."""
         return replace(self, manifest=msgspec.structs.replace(self.manifest, **changes))
 
     @cached_property
@@ -133,7 +138,7 @@ def pack(bundle: Bundle) -> tuple[str, dict[str, bytes]]:
         "thresholds": bundle.table.values,
         "clusters": bundle.table.clusters,
         "rates": bundle.rates,
-    } | {f"prices-{band}": prices for band, prices in enumerate(bundle.prices)}
+    } | {f"prices-{class_index}": prices for class_index, prices in enumerate(bundle.prices)}
     files = {} if bundle.model is None else {_MODEL: bundle.model.encode()}
     for name, array in arrays.items():
         if array is not None:
@@ -155,7 +160,7 @@ def unpack(bundle_id: str, read: Callable[[str], bytes]) -> Bundle:
         raise
     except Exception as error:  # The parsers of three formats fail in more ways than they list.
         raise BundleError(
-            f"Bundle {bundle_id} is damaged: {error}. Copy it again from a sound store, or "
+            f"Bundle {bundle_id} is damaged: {error}. Copy it again from an undamaged store, or "
             "train again on the same input."
         ) from None
 
@@ -192,7 +197,7 @@ def _unpack(bundle_id: str, read: Callable[[str], bytes]) -> Bundle:
     table = ThresholdTable(array("slots"), array("thresholds"), clusters)
     table.check(max(config.roster()), len(config.classes))
     model = None if config.columns.probability else checked(_MODEL).decode()
-    prices = tuple(array(f"prices-{band}") for band in range(len(config.classes)))
+    prices = tuple(array(f"prices-{class_index}") for class_index in range(len(config.classes)))
     bundle = Bundle(bundle_id, manifest, names, model, table, array("rates"), prices)
     _ = bundle.scorer  # A model that cannot be read must fail now, before it is activated.
     return bundle

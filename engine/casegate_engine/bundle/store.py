@@ -42,6 +42,8 @@ def check_desk_name(desk: str) -> None:
 
 
 class Store:
+    """A folder that holds bundles, and records which one each desk should open with."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self._loaded: WeakValueDictionary[str, Bundle] = WeakValueDictionary()
@@ -123,7 +125,7 @@ class Store:
         bundle_id, files = pack(bundle)
         unpack(bundle_id, files.__getitem__)
         with self._writing() as staging:
-            if not self._is_sound(bundle_id):
+            if not self._is_readable(bundle_id):
                 for name, content in files.items():
                     _write(staging / "new" / name, content)
                 _sync(staging / "new")
@@ -147,7 +149,7 @@ class Store:
             _move(staging / "pointer", self.path / "current" / desk)
 
     def write_off(self, bundle_id: str) -> None:
-        if not BUNDLE_ID.fullmatch(bundle_id) or self._is_sound(bundle_id):
+        if not BUNDLE_ID.fullmatch(bundle_id) or self._is_readable(bundle_id):
             raise CasegateError(
                 f"{quoted(bundle_id)} is not the id of a missing or damaged bundle, so there is "
                 "nothing to write off."
@@ -163,7 +165,7 @@ class Store:
             raise BundleError(f"Bundle {quoted(bundle_id)} is not in {self.path}. Copy it there.")
         return unpack(bundle_id, lambda name: (self._folder(bundle_id) / name).read_bytes())
 
-    def _is_sound(self, bundle_id: str) -> bool:
+    def _is_readable(self, bundle_id: str) -> bool:
         try:
             self._read(bundle_id)
         except BundleError:
@@ -172,7 +174,10 @@ class Store:
 
     @contextmanager
     def _writing(self) -> Iterator[Path]:
-        """Be the store's only writer. The lock dies with the process; its litter goes here."""
+        """Lock out other writers, and yield a staging folder.
+
+        The lock is released if the process dies, and the next writer removes what it left staged.
+        """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             with (self.path / ".lock").open("w") as lock:

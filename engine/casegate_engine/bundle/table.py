@@ -29,6 +29,8 @@ def state_number(busy: Sequence[int]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ThresholdTable:
+    """The least price that is worth an analyst. A slot is a stretch of time with one table."""
+
     #: (slots,) the second of the period at which each slot starts.
     starts: Floats
     #: (slots, rows, classes). A row is a state with a free analyst, a cluster, or all states.

@@ -7,15 +7,14 @@ from itertools import chain, repeat
 from typing import Any
 
 from casegate_engine.bundle.store import Store
-from casegate_engine.daytime import DAY, HOUR, day_name, local_time
+from casegate_engine.daytime import DAY, HOUR, QUARTER_HOUR, day_name, local_time
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import DeskState, Reviews
+from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.errors import BundleError
 from casegate_engine.records import Completion, DeadLetter, Decision, Record
 
 _RECENT = 8
 # Totals are kept by the quarter of an hour, which is in one local hour whatever the zone.
-_QUARTER = 900
 _QUARTERS_KEPT = 26 * 4
 
 
@@ -26,7 +25,7 @@ class _Activity:
     totals: dict[int, defaultdict[str, float]] = field(default_factory=dict)
 
     def add(self, time: float, name: str, amount: float = 1) -> None:
-        quarter = int(time // _QUARTER)
+        quarter = int(time // QUARTER_HOUR)
         if quarter not in self.totals:
             self.totals = {q: t for q, t in self.totals.items() if q > quarter - _QUARTERS_KEPT}
             self.totals[quarter] = defaultdict(float)
@@ -74,12 +73,12 @@ class Board:
             bundle = self._load(state.bundle)
         except BundleError as error:
             return view | {"error": str(error)}
-        desk, activity = Desk(state, bundle, Reviews()), self._activity[state.name]
+        desk, activity = Desk(state, bundle, CompletionRule()), self._activity[state.name]
         zone = bundle.config.desk.timezone
         today = local_time(state.clock, zone) // DAY
         hours = [defaultdict[str, float](float) for _ in range(24)]
         for quarter, totals in activity.totals.items():
-            day, second = divmod(local_time(quarter * _QUARTER, zone), DAY)
+            day, second = divmod(local_time(quarter * QUARTER_HOUR, zone), DAY)
             for name, amount in totals.items() if day == today else ():
                 hours[int(second // HOUR)][name] += amount
 

@@ -18,7 +18,7 @@ from casegate_engine.stream.topics import Topics, served_partitions
 
 _POLL_SECONDS = 0.5
 _ANSWER_SECONDS = 4
-# The longest local day, and some.
+# A local day has up to 25 hours.
 _LOOK_BACK_SECONDS = 26 * HOUR
 
 log = logging.getLogger("casegate")
@@ -71,7 +71,7 @@ class Follower:
             for record in records:
                 self._offsets[place] = record.offset + 1
                 if topic != self._topics.state:
-                    with suppress(ValueError):  # A stranger's record is the audit's business.
+                    with suppress(ValueError):  # Reporting unreadable records is the audit's job.
                         self._board.take(decode_record(record.value or b""))
                 elif state := state_in(record.key, record.value, topic):
                     self._board.states[state.name] = state

@@ -2,14 +2,16 @@
 
 1. Each transaction gets exactly one decision. In order: `auto`; rejected as `stale`, as
    `no_value`, as `no_analyst`, as `below_threshold`; accepted.
-2. The clock is the latest event time seen, and never goes back. Whatever falls due on the way
-   to a new time happens at its own time, in order.
+2. The clock is the latest event time seen, and never goes back. When it moves on, the cases
+   and deadlines that it passes end in order, each at its own time.
 3. A repeated id, or a completion for a case that is not open, is dropped and counted.
-4. No case opens while the busy count is at or above the head count. Nobody is evicted.
+4. No case opens while the busy count is at or above the head count. Lowering the head
+   count ends no case.
 5. A case ends when it is reported or expires; in a simulation, after its drawn length.
-6. Where waiting is allowed, a transaction that could still meet a threshold waits in place of
-   the last two rejections. Whenever anything changes, a free analyst takes the one with the
-   most surplus per second of review. The rest are rejected at their deadline.
+6. Where waiting is allowed, a transaction that could still meet a threshold waits, instead of
+   being rejected as `no_analyst` or `below_threshold`. Whenever anything changes, a free analyst
+   takes the one whose price most exceeds its threshold, per second of review. The rest are
+   rejected at their deadline.
 7. Switching bundles keeps cases and waiting transactions.
 """
 
@@ -20,17 +22,18 @@ from itertools import count
 
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.daytime import HOUR
-from casegate_engine.desk.inputs import Finished, Staffing, Tick, Transaction
+from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
 from casegate_engine.desk.policy import Policy
-from casegate_engine.desk.state import Candidate, Case, DeskState, Reviews, SeenIds
+from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds, Undecided
 from casegate_engine.records import (
     RECORD_SCHEMA,
     Completion,
+    Contribution,
     Decision,
+    DecisionKind,
     DeskRecord,
     Outcome,
     Reason,
-    Verdict,
 )
 
 STALE_AFTER_SECONDS = HOUR
@@ -38,24 +41,33 @@ WAITING_ROOM = 200
 
 
 class Desk:
+    """One team of analysts: who is busy, what waits, and which ids it has seen."""
+
     def __init__(
-        self, state: DeskState, bundle: Bundle, reviews: Reviews, seen: Iterable[str] = ()
+        self,
+        state: DeskState,
+        bundle: Bundle,
+        completion_rule: CompletionRule,
+        seen: Iterable[str] = (),
     ) -> None:
         self.state = state
         self.seen = SeenIds(seen)
-        self._reviews = reviews
+        self._completion_rule = completion_rule
+        #: Transactions that got an analyst or wait for one, each with the list of contributions
+        #: that its decision shows. The caller, which has the classifier, fills and removes them.
+        self.to_explain: list[tuple[Transaction, list[Contribution]]] = []
         self._out: list[DeskRecord] = []
         self._adopt(bundle)
 
-    def step(self, event: Transaction | Finished | Staffing | Tick) -> list[DeskRecord]:
+    def step(self, event: Transaction | ReviewEnded | StaffingChange | Tick) -> list[DeskRecord]:
         self._out = []
         if isinstance(event, Transaction):
             self._admit(event)
-        elif isinstance(event, Finished):
+        elif isinstance(event, ReviewEnded):
             self._finish(event)
         else:
             self._advance(event.time)
-            if isinstance(event, Staffing):
+            if isinstance(event, StaffingChange):
                 self.state.analysts = event.analysts
                 self._reprice()
                 self._serve_waiting()
@@ -79,19 +91,19 @@ class Desk:
         self._policy = Policy(bundle)
         self._settings = config.desk
         self._bounds, self._names = config.bounds, config.class_names
-        self._means = config.review_seconds
+        self._review_seconds = config.review_seconds
         self._counts = [0] * len(self._names)
         for case in self.state.cases.values():
             self._counts[bisect_right(self._bounds, case.amount)] += 1
-        for candidate in self.state.waiting.values():
-            candidate.band = bisect_right(self._bounds, candidate.amount)
+        for undecided in self.state.waiting.values():
+            undecided.class_index = bisect_right(self._bounds, undecided.amount)
         self._recount()
 
     def _recount(self) -> None:
-        """Bring up to date all that follows from the open cases."""
+        """Update the busy counts, the next end and the thresholds, after the cases changed."""
         # A new dictionary each time, as earlier decisions hold the old one.
         self.busy = dict(zip(self._names, self._counts, strict=True))
-        self._next_end = min([case.ends for case in self.state.cases.values()], default=math.inf)
+        self._next_end = min([case.ends_at for case in self.state.cases.values()], default=math.inf)
         self._reprice()
 
     def _reprice(self) -> None:
@@ -101,7 +113,7 @@ class Desk:
         steady = self._policy.steady_seconds
         self._next_change = (state.clock // steady + 1) * steady
         self._next_due = min(self._next_end, self._next_change)
-        self._hope: list[float] | None = None
+        self._lowest_ahead: list[float] | None = None
 
     def _advance(self, time: float) -> None:
         state = self.state
@@ -114,9 +126,9 @@ class Desk:
                 break
             self._set_clock(due)
             if due == self._next_end:
-                ended = next(id_ for id_, case in state.cases.items() if case.ends == due)
+                ended = next(id_ for id_, case in state.cases.items() if case.ends_at == due)
                 self._close(
-                    ended, "expired" if self._reviews.completions == "live" else "completed"
+                    ended, "expired" if self._completion_rule.completions == "live" else "completed"
                 )
             elif due == first.deadline:
                 self._reject(state.waiting.pop(first.id))
@@ -139,27 +151,29 @@ class Desk:
         elif transaction.time > state.clock:
             state.clock = transaction.time
         price = transaction.probability * amount
-        band = bisect_right(self._bounds, amount)
+        class_index = bisect_right(self._bounds, amount)
         deadline = state.clock + self._settings.max_wait_seconds
-        new = Candidate(id_, amount, transaction.probability, price, band, state.clock, deadline)
+        new = Undecided(
+            id_, amount, transaction.probability, price, class_index, state.clock, deadline
+        )
         if transaction.probability >= self._settings.auto_review:
             self._decide(new, "auto", "auto_review")
         elif transaction.time < state.clock - STALE_AFTER_SECONDS:
             self._decide(new, "reject", "stale")
         elif price <= 0:
             self._decide(new, "reject", "no_value")
-        elif self.thresholds and price >= self.thresholds[band]:
-            new.contributions = transaction.explain()
-            self._open(new, self.thresholds[band])
+        elif self.thresholds and price >= self.thresholds[class_index]:
+            self.to_explain.append((transaction, new.contributions))
+            self._open(new, self.thresholds[class_index])
             self._serve_waiting()
-        elif deadline > state.clock and self._has_hope(new):
-            new.contributions = transaction.explain()
+        elif deadline > state.clock and self._may_yet_pass(new):
+            self.to_explain.append((transaction, new.contributions))
             self._wait(new)
         else:
             self._reject(new)
 
-    def _finish(self, event: Finished) -> None:
-        live = self._reviews.completions == "live"
+    def _finish(self, event: ReviewEnded) -> None:
+        live = self._completion_rule.completions == "live"
         if live and (event.id in self.state.cases or event.id in self.state.waiting):
             self._advance(event.time)  # On the way, the case may open or expire.
         if live and event.id in self.state.cases:
@@ -168,47 +182,56 @@ class Desk:
         else:
             self.state.stray_completions += 1
 
-    def _has_hope(self, candidate: Candidate) -> bool:
-        if self._hope is None:
-            self._hope = self._policy.best_hope(self.state.clock, self._counts, self.state.analysts)
-        return candidate.price >= self._hope[candidate.band]
+    def _may_yet_pass(self, undecided: Undecided) -> bool:
+        if self._lowest_ahead is None:
+            self._lowest_ahead = self._policy.lowest_thresholds_ahead(
+                self.state.clock, self._counts, self.state.analysts
+            )
+        return undecided.price >= self._lowest_ahead[undecided.class_index]
 
-    def _wait(self, candidate: Candidate) -> None:
+    def _wait(self, undecided: Undecided) -> None:
         waiting = self.state.waiting
-        waiting[candidate.id] = candidate
+        waiting[undecided.id] = undecided
         if len(waiting) > WAITING_ROOM:
-            worst = min(waiting.values(), key=lambda each: each.price / self._means[each.band])
+            worst = min(
+                waiting.values(),
+                key=lambda each: each.price / self._review_seconds[each.class_index],
+            )
             self._decide(waiting.pop(worst.id), "reject", "waiting_room_full")
 
     def _serve_waiting(self) -> None:
         waiting = self.state.waiting
         while waiting and (least := self.thresholds):
             surplus = {
-                id_: (each.price - least[each.band]) / self._means[each.band]
+                id_: (each.price - least[each.class_index]) / self._review_seconds[each.class_index]
                 for id_, each in waiting.items()
             }
             best = max(surplus, key=surplus.__getitem__)
             if surplus[best] < 0:
                 return
-            candidate = waiting.pop(best)
-            self._open(candidate, least[candidate.band])
+            undecided = waiting.pop(best)
+            self._open(undecided, least[undecided.class_index])
 
-    def _reject(self, candidate: Candidate) -> None:
+    def _reject(self, undecided: Undecided) -> None:
         if self.thresholds:
-            self._decide(candidate, "reject", "below_threshold", self.thresholds[candidate.band])
+            self._decide(
+                undecided, "reject", "below_threshold", self.thresholds[undecided.class_index]
+            )
         else:
-            self._decide(candidate, "reject", "no_analyst")
+            self._decide(undecided, "reject", "no_analyst")
 
-    def _open(self, candidate: Candidate, threshold: float) -> None:
-        state, band = self.state, candidate.band
+    def _open(self, undecided: Undecided, threshold: float) -> None:
+        state, class_index = self.state, undecided.class_index
         taken = {case.analyst for case in state.cases.values()}
         seat = next(seat for seat in count(1) if seat not in taken)
-        self._decide(candidate, "accept", "above_threshold", threshold, seat)
-        ends = state.clock + self._reviews.longest(candidate.id, self._means[band])
-        state.cases[candidate.id] = Case(
-            self._names[band], candidate.amount, candidate.price, seat, state.clock, ends
+        self._decide(undecided, "accept", "above_threshold", threshold, seat)
+        ends = state.clock + self._completion_rule.case_seconds(
+            undecided.id, self._review_seconds[class_index]
         )
-        self._counts[band] += 1
+        state.cases[undecided.id] = Case(
+            self._names[class_index], undecided.amount, undecided.price, seat, state.clock, ends
+        )
+        self._counts[class_index] += 1
         self._recount()
 
     def _close(self, id_: str, outcome: Outcome) -> None:
@@ -217,16 +240,16 @@ class Desk:
         state.seq += 1
         self._out.append(
             Completion(
-                RECORD_SCHEMA,
-                state.name,
-                state.seq,
-                id_,
-                state.clock,
-                case.class_name,
-                outcome,
-                case.analyst,
-                state.clock - case.opened,
-                case.price,
+                schema=RECORD_SCHEMA,
+                desk=state.name,
+                seq=state.seq,
+                id=id_,
+                time=state.clock,
+                class_name=case.class_name,
+                outcome=outcome,
+                analyst=case.analyst,
+                seconds=state.clock - case.opened_at,
+                price=case.price,
             )
         )
         self._counts[bisect_right(self._bounds, case.amount)] -= 1
@@ -234,8 +257,8 @@ class Desk:
 
     def _decide(
         self,
-        candidate: Candidate,
-        verdict: Verdict,
+        undecided: Undecided,
+        kind: DecisionKind,
         reason: Reason,
         threshold: float | None = None,
         seat: int | None = None,
@@ -244,22 +267,22 @@ class Desk:
         state.seq += 1
         self._out.append(
             Decision(
-                RECORD_SCHEMA,
-                state.name,
-                state.seq,
-                candidate.id,
-                state.clock,
-                self._names[candidate.band],
-                verdict,
-                reason,
-                candidate.amount,
-                candidate.probability,
-                candidate.price,
-                threshold,
-                self.busy,
-                seat,
-                state.bundle,
-                state.clock - candidate.arrived,
-                candidate.contributions if seat else [],
+                schema=RECORD_SCHEMA,
+                desk=state.name,
+                seq=state.seq,
+                id=undecided.id,
+                time=state.clock,
+                class_name=self._names[undecided.class_index],
+                decision=kind,
+                reason=reason,
+                amount=undecided.amount,
+                probability=undecided.probability,
+                price=undecided.price,
+                threshold=threshold,
+                busy=self.busy,
+                analyst=seat,
+                bundle=state.bundle,
+                waited=state.clock - undecided.arrived_at,
+                contributions=undecided.contributions if seat else [],
             )
         )

@@ -1,38 +1,27 @@
 """What can happen to a desk."""
 
-from typing import Protocol
-
 from msgspec import Struct
-
-from casegate_engine.records import Contribution
-
-
-class Explainer(Protocol):
-    def explain(self, row: int, /) -> list[Contribution]: ...
 
 
 class Transaction(Struct, gc=False):
-    """A scored transaction. Few reach an analyst, so its explanation is made on demand."""
+    """A scored transaction."""
 
     id: str
     time: float
     amount: float
     probability: float
-    explainer: Explainer | None = None
+    #: Its place among the rows that were scored with it, by which it can be explained.
     row: int = 0
 
-    def explain(self) -> list[Contribution]:
-        return self.explainer.explain(self.row) if self.explainer else []
 
-
-class Finished(Struct):
+class ReviewEnded(Struct):
     """The user's case tool reports that a review ended."""
 
     id: str
     time: float
 
 
-class Staffing(Struct):
+class StaffingChange(Struct):
     """The head count changed. None returns to the plan."""
 
     analysts: int | None
@@ -40,11 +29,15 @@ class Staffing(Struct):
 
 
 class Tick(Struct):
+    """Time passed, and nothing else happened."""
+
     time: float
 
 
 class Activate(Struct):
+    """Switch to the bundle with this id."""
+
     id: str
 
 
-Event = Transaction | Finished | Staffing | Tick | Activate
+Event = Transaction | ReviewEnded | StaffingChange | Tick | Activate

@@ -7,22 +7,27 @@ from itertools import pairwise
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.daytime import MINUTE, MINUTES_A_DAY, minute_of_day
 
-# A waiting transaction may count on this many standard deviations of luck in completions.
-_LUCK = 2.0
+# A transaction waits if it would pass once the usual number of cases had ended, plus this many
+# standard deviations.
+_LUCKY_DEVIATIONS = 2.0
 # Off the plan, thresholds scale by (planned / present) to this power. It did best of 0, 0.5, 0.8
 # and 1.1 on the model of the IEEE-CIS training days.
-_SCARCITY = 0.8
+_SCARCITY_EXPONENT = 0.8
 
 
 class Policy:
+    """Looks up thresholds in a bundle's table, and adapts them to the team that is present."""
+
     def __init__(self, bundle: Bundle) -> None:
         config = bundle.config
         self._table = bundle.table
         self._zone = config.desk.timezone
-        self._wait = config.desk.max_wait_seconds
-        self._means = config.review_seconds
-        self._quickest_first = sorted(range(len(self._means)), key=self._means.__getitem__)
-        self._patience = bundle.manifest.patience
+        self._wait_seconds = config.desk.max_wait_seconds
+        self._review_seconds = config.review_seconds
+        self._quickest_first = sorted(
+            range(len(self._review_seconds)), key=self._review_seconds.__getitem__
+        )
+        self._discount = bundle.manifest.waiting_discount
         self._roster = config.roster()
         self._slots = [self._table.slot(minute * MINUTE) for minute in range(MINUTES_A_DAY)]
         changes = [
@@ -30,8 +35,9 @@ class Policy:
             for m, (a, b) in enumerate(pairwise(zip(self._slots, self._roster, strict=True)), 1)
             if a != b
         ]
-        #: Nothing here changes within a stretch of this many seconds. Zones differ by quarters.
-        self.steady_seconds = MINUTE * (1 if self._wait else math.gcd(15, *changes))
+        #: Thresholds and the head count change only at multiples of this. It divides a quarter
+        #: of an hour, so that this holds in every time zone.
+        self.steady_seconds = MINUTE * (1 if self._wait_seconds else math.gcd(15, *changes))
 
     def head_count(self, time: float, analysts: int | None) -> int:
         """`analysts` is the head count that was reported, or None for the plan's."""
@@ -48,32 +54,34 @@ class Policy:
         # Where nobody was planned, the start of the next shift stands in.
         while not self._roster[minute]:
             minute = (minute + 1) % MINUTES_A_DAY
-        planned, scale = self._roster[minute], self._patience.scale
+        planned, scale = self._roster[minute], self._discount.scale
         if present != planned:
             busy = _as_planned(busy, present, planned)
-            scale *= (planned / present) ** _SCARCITY
-        if self._patience.spare_seats:
-            busy = self._at_most(busy, planned - 1 - self._patience.spare_seats)
+            scale *= (planned / present) ** _SCARCITY_EXPONENT
+        if self._discount.spare_seats:
+            busy = self._at_most(busy, planned - 1 - self._discount.spare_seats)
         return [each * scale for each in self._table.lookup(self._slots[minute], busy)]
 
     def _at_most(self, busy: Sequence[int], total: int) -> list[int]:
-        """Leave out the quickest cases, as they are the first to end."""
+        """Cut the busy counts down to `total`, leaving out the cases that end soonest."""
         counts = list(busy)
-        for band in self._quickest_first:
-            counts[band] -= max(0, min(counts[band], sum(counts) - total))
+        for class_index in self._quickest_first:
+            counts[class_index] -= max(0, min(counts[class_index], sum(counts) - total))
         return counts
 
-    def best_hope(self, time: float, busy: Sequence[int], analysts: int | None) -> list[float]:
+    def lowest_thresholds_ahead(
+        self, time: float, busy: Sequence[int], analysts: int | None
+    ) -> list[float]:
         """The lowest thresholds that a transaction could see by waiting, with luck."""
         left = []
-        for count, mean in zip(busy, self._means, strict=True):
-            share = 1 - math.exp(-self._wait / mean)
-            done = count * share + _LUCK * math.sqrt(count * share * (1 - share))
+        for count, mean in zip(busy, self._review_seconds, strict=True):
+            share = 1 - math.exp(-self._wait_seconds / mean)
+            done = count * share + _LUCKY_DEVIATIONS * math.sqrt(count * share * (1 - share))
             left.append(max(0, count - math.ceil(done)))
         never = [math.inf] * len(busy)
         # The answer must be the same all through a minute, wherever in it a worker restarts.
         now = time // MINUTE * MINUTE
-        moments = now, now + self._wait, now + self._wait + MINUTE - 1e-3
+        moments = now, now + self._wait_seconds, now + self._wait_seconds + MINUTE - 1e-3
         return list(map(min, *(self.thresholds(each, left, analysts) or never for each in moments)))
 
 
@@ -82,7 +90,9 @@ def _as_planned(busy: Sequence[int], present: int, planned: int) -> list[int]:
     exact = [count * planned / present for count in busy]
     counts = [int(each) for each in exact]
     total = min(round(sum(exact)), planned - 1)
-    by_remainder = sorted(range(len(busy)), key=lambda band: counts[band] - exact[band])
-    for band in by_remainder[: total - sum(counts)]:
-        counts[band] += 1
+    by_remainder = sorted(
+        range(len(busy)), key=lambda class_index: counts[class_index] - exact[class_index]
+    )
+    for class_index in by_remainder[: total - sum(counts)]:
+        counts[class_index] += 1
     return counts

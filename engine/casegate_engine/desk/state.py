@@ -7,7 +7,7 @@ from hashlib import blake2b
 from itertools import islice
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from casegate_engine.records import Contribution
 
@@ -17,13 +17,13 @@ EXPIRY_IN_MEAN_REVIEWS = 8
 CompletionMode = Literal["live", "simulated"]
 
 
-class Reviews(Struct, frozen=True):
+class CompletionRule(Struct, frozen=True):
     """How cases end: when the user's case tool says so, or after a drawn length."""
 
     completions: CompletionMode = "live"
     seed: int = 0
 
-    def longest(self, id_: str, mean_seconds: float) -> float:
+    def case_seconds(self, id_: str, mean_seconds: float) -> float:
         """The seconds after which a case ends by itself."""
         if self.completions == "live":
             return EXPIRY_IN_MEAN_REVIEWS * mean_seconds
@@ -31,34 +31,39 @@ class Reviews(Struct, frozen=True):
 
 
 def drawn_length(seed: int, id_: str) -> float:
-    """An exponential draw of mean 1 that every policy and every restart agrees on."""
+    """A review's length in mean review times: exponential, and the same for a seed and an id."""
     digest = blake2b(f"{seed}:{id_}".encode(), digest_size=8).digest()
     return -math.log(((int.from_bytes(digest) >> 12) + 0.5) / 2**52)
 
 
 class Case(Struct, gc=False):
+    """A transaction that an analyst is reviewing."""
+
     class_name: str
     amount: float
     price: float
     analyst: int
-    opened: float
-    ends: float
+    opened_at: float = field(name="opened")
+    #: When it expires or, in a simulation, is completed.
+    ends_at: float = field(name="ends")
 
 
-class Candidate(Struct, gc=False):
-    """A transaction that has no decision yet. `band` is the index of its class."""
+class Undecided(Struct, gc=False):
+    """A priced transaction that has no decision yet."""
 
     id: str
     amount: float
     probability: float
     price: float
-    band: int
-    arrived: float
+    class_index: int = field(name="band")
+    arrived_at: float = field(name="arrived")
     deadline: float
     contributions: list[Contribution] = []
 
 
 class DeskState(Struct):
+    """A desk's clock, cases and counters. Its window of ids is kept apart, as it is large."""
+
     name: str
     bundle: str
     #: The bundle that the desk opened with, and where in the input: an audit starts there.
@@ -69,7 +74,7 @@ class DeskState(Struct):
     #: The head count from the last staffing event, or None while the plan holds.
     analysts: int | None = None
     cases: dict[str, Case] = {}
-    waiting: dict[str, Candidate] = {}
+    waiting: dict[str, Undecided] = {}
     duplicates: int = 0
     stray_completions: int = 0
 

@@ -9,7 +9,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from casegate_engine.arrays import Floats
-from casegate_engine.scoring.fields import Fields
+from casegate_engine.decoding.fields import Fields
 from casegate_engine.spelling import read_category, read_number
 
 #: The code of a category that training did not keep. Like NaN, it goes right at every split.
@@ -17,6 +17,8 @@ UNSEEN = -1.0
 
 
 class Feature(Struct, frozen=True):
+    """One input of the classifier."""
+
     #: The `column_key` of its name.
     key: str
     #: None for a number.
@@ -62,7 +64,8 @@ class Encoder:
             if cells.dtype != object and feature.categories is None:
                 matrix[place] = cells
                 continue
-            values = [each if each == each else None for each in cells.tolist()]  # NaN is no key.
+            # NaN differs from itself, so it cannot be looked up in a dictionary.
+            values = [each if each == each else None for each in cells.tolist()]
             encoded = {value: self.encode_value(place, value) for value in set(values)}
             matrix[place] = np.fromiter(map(encoded.__getitem__, values), float, len(values))
         return matrix

@@ -20,6 +20,8 @@ _BLOCK_ROWS = 256
 
 
 class Forest:
+    """The trees of a LightGBM model, laid out for scoring."""
+
     def __init__(self, model: str, features: int) -> None:
         trees = list(read_trees(model))
         splits: defaultdict[int, list[tuple[int, Split]]] = defaultdict(list)
@@ -48,7 +50,7 @@ class Forest:
         )
 
     def strongest(self, leaves: Integers, count: int) -> tuple[Integers, Floats]:
-        """(rows, count) the features that moved the log-odds most along the paths, and how far."""
+        """For each row, the `count` features that moved its log-odds most, and by how much."""
         return _strongest(leaves, *self._moves, len(self._categorical), count)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct
@@ -36,6 +36,8 @@ def _logistic(margins: Floats, slope: float, intercept: float) -> Floats:
 
 @dataclass(frozen=True)
 class Scorer:
+    """A bundle's classifier: the encoder of features, the forest, and its calibration."""
+
     encoder: Encoder
     forest: Forest
     calibration: Calibration
@@ -49,33 +51,35 @@ class Scorer:
         probabilities = self.calibration.probabilities(margins)
         return Scores(probabilities, missing, unseen, matrix, leaves, self)
 
+    def contribution(self, feature: int, encoded: float, log_odds: float) -> Contribution:
+        """Give a feature its name, and turn its encoded value back into the user's."""
+        value: float | str | None
+        if categories := self.encoder.features[feature].categories:
+            value = categories[int(encoded)] if encoded >= 0 else None
+        else:
+            value = encoded if math.isfinite(encoded) else None
+        return Contribution(self.names[feature], value, log_odds)
+
 
 @dataclass(frozen=True)
 class Scores:
+    """The probabilities of some rows, with what it takes to explain them."""
+
     probabilities: Floats
+    #: How many feature values were missing, and how many were categories that training never saw.
     missing: int
     unseen: int
     matrix: Floats
     leaves: Integers
     scorer: Scorer
-    _promised: dict[int, list[Contribution]] = field(default_factory=dict)
 
-    def explain(self, row: int) -> list[Contribution]:
-        """A list that `fill_explanations` will fill. Together they cost a fifth as much."""
-        return self._promised.setdefault(row, [])
-
-    def fill_explanations(self) -> None:
-        scorer, rows = self.scorer, np.array(list(self._promised), np.intp)
-        features, moves = scorer.forest.strongest(self.leaves[rows], CONTRIBUTIONS)
-        numbers = self.matrix[features, rows[:, None]]
-        flat = (
-            each.ravel().tolist() for each in (features, numbers, moves * scorer.calibration.slope)
-        )
-        lists = [each for each in self._promised.values() for _ in range(CONTRIBUTIONS)]
-        for found, feature, number, move in zip(lists, *flat, strict=True):
-            if categories := scorer.encoder.features[feature].categories:
-                value = categories[int(number)] if number >= 0 else None
-            else:
-                value = number if math.isfinite(number) else None
-            if move:
-                found.append(Contribution(scorer.names[feature], value, move))
+    def explain(self, rows: Sequence[int]) -> list[list[Contribution]]:
+        """The features that moved each row's score most. Many rows at once cost far less a row."""
+        scorer, places = self.scorer, np.array(rows, np.intp)
+        features, moves = scorer.forest.strongest(self.leaves[places], CONTRIBUTIONS)
+        numbers = self.matrix[features, places[:, None]]
+        moves = moves * scorer.calibration.slope
+        return [
+            [scorer.contribution(*each) for each in zip(*row, strict=True) if each[2]]
+            for row in zip(features.tolist(), numbers.tolist(), moves.tolist(), strict=True)
+        ]

@@ -19,6 +19,8 @@ _PROBE_SECONDS = 4
 
 @dataclass(frozen=True)
 class Connection:
+    """Kafka's address, and how to log in."""
+
     #: `host:port`, or several with commas between.
     servers: str
     tls: bool = False

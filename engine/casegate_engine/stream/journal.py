@@ -17,7 +17,7 @@ import msgspec
 from msgspec import Struct
 
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import DeskState, Reviews
+from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.errors import CasegateError
 from casegate_engine.stream.log import Log
 
@@ -34,7 +34,7 @@ class Head(Struct, frozen=True):
     #: These stay as they were when the partition was first served.
     events_topic: str
     partitions: int
-    reviews: Reviews
+    completion_rule: CompletionRule = msgspec.field(name="reviews")
     first_offset: int
     next_offset: int
     generation: int = 0

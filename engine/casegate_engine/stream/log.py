@@ -10,11 +10,13 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from casegate_engine.stream.connection import Connection
 
 # Longer than a dead worker's open transaction can hold a reader up.
-_PATIENCE_SECONDS = 30
+_READ_TIMEOUT_SECONDS = 30
 _CLOSE_SECONDS = 2
 
 
 class Log:
+    """Reads ranges of offsets from any partition."""
+
     def __init__(self, committed: AIOKafkaConsumer, uncommitted: AIOKafkaConsumer) -> None:
         self._committed, self._uncommitted = committed, uncommitted
 
@@ -26,7 +28,7 @@ class Log:
         return first[where], end[where]
 
     async def held_up(self, partitions: list[TopicPartition]) -> list[TopicPartition]:
-        """Those in which a transaction is open."""
+        """The partitions in which an open transaction holds up `read_committed` readers."""
         ends = await self._uncommitted.end_offsets(partitions)
         stable = await self._committed.end_offsets(partitions)
         return [each for each in partitions if stable[each] < ends[each]]
@@ -49,7 +51,7 @@ class Log:
         position = start
         while position < end:
             records, before = [], position
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_READ_TIMEOUT_SECONDS):
                 while position == before:
                     records = (await consumer.getmany(where, timeout_ms=20)).get(where, [])
                     position = await consumer.position(where)

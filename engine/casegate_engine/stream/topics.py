@@ -21,6 +21,8 @@ _STATE_SETTINGS = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
 
 @dataclass(frozen=True)
 class Topics:
+    """The names of the topics under one prefix."""
+
     prefix: str = "casegate"
     #: Set for a shadow, which reads the events under `prefix` and writes only under this.
     output_prefix: str | None = None

@@ -19,11 +19,11 @@ from aiokafka.errors import IllegalStateError, KafkaError, OffsetOutOfRangeError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
-from casegate_engine.engine import SLICE
+from casegate_engine.decider import SLICE_EVENTS
 from casegate_engine.worker.partition import Fetch, Partition
 from casegate_engine.worker.restore import Setup
 
-# The broker's least. A killed worker's partitions are free after this long.
+# The shortest that a broker allows by default. A killed worker's partitions are free after it.
 SESSION_SECONDS = 6
 _FETCH_WAIT_SECONDS = 0.05
 _FETCH_BYTES = 2 << 20
@@ -114,7 +114,7 @@ class _Consumer(driver.Consumer):
         cursors = {
             each: each.cursor
             for each in owner.serving.values()
-            if each.cursor is not None and each.held * len(owner.serving) < _MOST_HELD_BYTES
+            if each.cursor is not None and each.held_bytes * len(owner.serving) < _MOST_HELD_BYTES
         }
         if not cursors or not self.flow_active:
             # Faust's own back-pressure would sleep for a whole second.
@@ -130,7 +130,7 @@ class _Consumer(driver.Consumer):
         for fetch in fetches:
             if fetch.owner.cursor is not None:
                 fetch.owner.cursor = fetch.end
-        self._quiet = sum(len(each.records) for each in fetches) < SLICE
+        self._quiet = sum(len(each.records) for each in fetches) < SLICE_EVENTS
         return {TP(owner.setup.topics.events, each.owner.number): [each] for each in fetches}
 
     def _to_message(self, tp: TP, fetch: Fetch) -> Any:

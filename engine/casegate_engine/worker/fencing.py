@@ -3,7 +3,8 @@
 The fence itself aborts a transaction that is still open. But Kafka 4.3, restarted in the middle of
 ending one, can skip its markers in partitions that have no leader yet, and then count it as done.
 Its records hang there and hold up every reader, until the same producer's next marker decides
-them, rightly or not. So we ask how it ended, before the fence wipes that, and mark them alike.
+them, rightly or not. So we ask the coordinator how the transaction ended, before the fence makes
+it forget, and then write the missing markers with the same outcome.
 """
 
 import asyncio
@@ -31,7 +32,9 @@ async def fence(committer: Committer, reader: Log, setup: Setup, number: int) ->
         written += [TopicPartition(topics.events, at) for at in range(setup.partitions)]
     if held_up := await reader.held_up(written):
         state = await asyncio.to_thread(_state_of, setup.connection, committer.id)
-        if state != "Empty":  # As it is after a fence, so an attempt that failed still counts.
+        # A fence resets the state to Empty. If an earlier attempt fenced and then failed, the
+        # outcome that it saw must not be overwritten.
+        if state != "Empty":
             setup.endings[number] = state
     committed = _COMMITTED.get(setup.endings.get(number, "")) if held_up else None
     await committer.fence()

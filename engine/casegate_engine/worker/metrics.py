@@ -14,7 +14,7 @@ _COMMIT_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 @dataclass(eq=False)
-class _Standing(Collector):
+class _DeskCollector(Collector):
     """Read from the desks that the worker holds at the time of the scrape."""
 
     desks: Callable[[], Mapping[str, Desk]]
@@ -52,7 +52,7 @@ class Metrics:
         self, desks: Callable[[], Mapping[str, Desk]], lags: Callable[[], Mapping[int, int]]
     ) -> None:
         self.registry = registry = CollectorRegistry()
-        registry.register(_Standing(desks, lags))
+        registry.register(_DeskCollector(desks, lags))
         ProcessCollector(registry=registry)
 
         def counter(name: str, text: str, *labels: str) -> Counter:

@@ -1,11 +1,11 @@
-"""What one transaction will write, and what it will count as once it has."""
+"""The messages of one Kafka transaction, and the metrics to count once it is committed."""
 
 import time
 from collections import Counter, defaultdict
 
 from aiokafka import ConsumerRecord, TopicPartition
 
-from casegate_engine.engine import Result
+from casegate_engine.decider import Result
 from casegate_engine.records import Completion, Decision, encode_record
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics, home_partition
 from casegate_engine.worker.transaction import Message
@@ -15,8 +15,8 @@ class Outbox:
     def __init__(self, topics: Topics, partitions: int, number: int) -> None:
         self._topics, self._partitions, self._number = topics, partitions, number
         self.messages: defaultdict[TopicPartition, list[Message]] = defaultdict(list)
-        #: The memory that its events hold, by the partition's reckoning.
-        self.weight = 0
+        #: Roughly how much memory its events take.
+        self.memory_bytes = 0
         self.touched: set[str] = set()
         self.counts: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
@@ -27,10 +27,10 @@ class Outbox:
         started = time.thread_time()
         self._add_records(result)
         if not self._topics.shadow:  # A shadow reads the live worker's copies as they come.
-            for index, desk in result.strays:
+            for index, desk in result.misrouted:
                 self._forward(events[index], desk)
         self.touched |= result.touched
-        self.counts.update(result.counts, events=result.handled, forwarded=len(result.strays))
+        self.counts.update(result.counts, events=result.handled, forwarded=len(result.misrouted))
         for stage, seconds in result.seconds.items():
             self.seconds[stage] += seconds
         self.seconds["encode"] += time.thread_time() - started
@@ -42,7 +42,7 @@ class Outbox:
             self.messages[home].append((desk.encode(), event, None, None))
 
     def _add_records(self, result: Result) -> None:
-        """They go to the partition of the input's number, so a desk's records stay in order."""
+        """Records go to the partition with the input's number, so a desk's stay in order."""
         now, labels = int(time.time() * 1000), list[tuple[str, ...]]()
         decisions, completions, letters = by_topic = (
             list[Message](),

@@ -18,14 +18,15 @@ from dataclasses import dataclass
 
 from aiokafka import ConsumerRecord, TopicPartition
 
+from casegate_engine.decider import SLICE_EVENTS
 from casegate_engine.desk.desk import Desk
-from casegate_engine.engine import SLICE
 from casegate_engine.errors import CasegateError
+from casegate_engine.stream.inputs import batch_of
 from casegate_engine.stream.log import open_log
 from casegate_engine.worker.fencing import fence
 from casegate_engine.worker.metrics import Metrics
 from casegate_engine.worker.outbox import Outbox
-from casegate_engine.worker.restore import Setup, batch_of, restore
+from casegate_engine.worker.restore import Setup, restore
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
@@ -50,12 +51,14 @@ class Fetch:
     seconds: float
 
 
-def weight(records: list[ConsumerRecord]) -> int:
-    """About the bytes that events and their records take until they are committed."""
+def memory_bytes(records: list[ConsumerRecord]) -> int:
+    """Roughly how much memory events and their records take until they are committed."""
     return 1000 * len(records) + sum([len(record.value or b"") for record in records])
 
 
 class Partition:
+    """One input partition while this worker owns it, with its desks and its producer."""
+
     def __init__(
         self, setup: Setup, number: int, metrics: Metrics, on_room: Callable[[], None]
     ) -> None:
@@ -66,8 +69,8 @@ class Partition:
         #: committed, and where it ends.
         self.cursor: int | None = None
         self.position = self.end = 0
-        #: The `weight` of what is fetched and not yet committed.
-        self.held = 0
+        #: The memory taken by what is fetched and not yet committed.
+        self.held_bytes = 0
         self._setup, self._metrics, self._on_room = setup, metrics, on_room
         self._committer = Committer(setup.connection, f"{setup.topics.group}.worker-{number}")
         self._committing: asyncio.Task[None] | None = None
@@ -75,7 +78,7 @@ class Partition:
         self._unstepped: list[ConsumerRecord] = []
         self._delivered = 0
         self._ticker = Ticker()
-        self._news = asyncio.Event()
+        self._wake = asyncio.Event()
         self._failure: Exception | None = None
         self._stopping = False
 
@@ -89,18 +92,18 @@ class Partition:
             return
         self._unstepped += fetch.records
         self._delivered, self.end = fetch.end, fetch.log_end or fetch.end
-        self.held += weight(fetch.records)
+        self.held_bytes += memory_bytes(fetch.records)
         self._outbox.seconds["fetch"] += fetch.seconds
-        self._news.set()
+        self._wake.set()
 
     def fail(self, error: Exception) -> None:
         self._failure, self.cursor = error, None
-        self._news.set()
+        self._wake.set()
 
     def stop(self) -> None:
         """Commit what is stepped, and step no more."""
         self._stopping = True
-        self._news.set()
+        self._wake.set()
 
     async def run(self) -> None:
         try:
@@ -122,8 +125,8 @@ class Partition:
         async with open_log(self._setup.connection) as reader:
             await fence(self._committer, reader, self._setup, self.number)
             restored = await restore(reader, self._setup, self.number)
-        self._engine, self._journal = restored.engine, restored.journal
-        self.desks = restored.engine.desks
+        self._decider, self._journal = restored.decider, restored.journal
+        self.desks = restored.decider.desks
         self._delivered = self.position = restored.position
         self.end = restored.end
         if restored.fresh:  # From now on, input that goes missing is noticed.
@@ -135,14 +138,14 @@ class Partition:
 
     async def _work(self) -> None:
         """Do the next thing that there is to do, or wait for one."""
-        self._news.clear()
+        self._wake.clear()
         if self._failure:
             raise self._failure
         if self._committing and self._committing.done():
             await self._committing
             self._committing = None
         idle = self._committing is None
-        stepping = len(self._unstepped) >= (1 if idle else SLICE)
+        stepping = len(self._unstepped) >= (1 if idle else SLICE_EVENTS)
         if stepping:
             await self._step()
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
@@ -154,7 +157,7 @@ class Partition:
                 await asyncio.sleep(0)
         else:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), TICK_SECONDS / 4)
+                await asyncio.wait_for(self._wake.wait(), TICK_SECONDS / 4)
 
     @property
     def _stepped(self) -> int:
@@ -162,11 +165,11 @@ class Partition:
         return int(self._unstepped[0].offset) if self._unstepped else self._delivered
 
     async def _step(self) -> None:
-        records = self._unstepped[:SLICE]
-        result = self._engine.process(batch_of(records))
+        records = self._unstepped[:SLICE_EVENTS]
+        result = self._decider.process(batch_of(records))
         del self._unstepped[: result.handled]
         self._outbox.add(result, records)
-        self._outbox.weight += weight(records)
+        self._outbox.memory_bytes += memory_bytes(records)
         if result.fault:
             await self._flush()
             where = (
@@ -184,7 +187,7 @@ class Partition:
         return Outbox(self._setup.topics, self._setup.partitions, self.number)
 
     def _start_commit(self) -> asyncio.Task[None]:
-        """Write down the desks as they are now, so that they can move on meanwhile."""
+        """Serialise the desks now, so that they can take more events while the commit runs."""
         outbox, self._outbox, position = self._outbox, self._new_outbox(), self._stepped
         state = TopicPartition(self._setup.topics.state, self.number)
         entry = self._journal.entry(self.desks, outbox.touched, position)
@@ -194,10 +197,10 @@ class Partition:
             started = time.perf_counter()
             self._journal.state_offset = (await self._committer.commit(outbox.messages))[state]
             outbox.seconds["commit"] = time.perf_counter() - started
-            self.position, self.held = position, self.held - outbox.weight
+            self.position, self.held_bytes = position, self.held_bytes - outbox.memory_bytes
             self._metrics.count(outbox)
             self._on_room()
 
         self._committing = asyncio.create_task(commit())
-        self._committing.add_done_callback(lambda _: self._news.set())
+        self._committing.add_done_callback(lambda _: self._wake.set())
         return self._committing

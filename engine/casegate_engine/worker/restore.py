@@ -1,21 +1,19 @@
-"""Rebuilds a partition's engine from the state topic, or says why it must not be served."""
+"""Rebuilds a partition's decider from the state topic, or says why it must not be served."""
 
 import logging
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from aiokafka import ConsumerRecord
-
 from casegate_engine.bundle.store import Store
+from casegate_engine.decider import Decider
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.inputs import partition_decider
 from casegate_engine.stream.journal import STATE_FORMAT, Head, Journal, Saved, read_saved
 from casegate_engine.stream.log import Log
-from casegate_engine.stream.topics import Topics, home_partition
+from casegate_engine.stream.topics import Topics
 
 log = logging.getLogger("casegate")
 
@@ -28,20 +26,20 @@ class Setup:
     topics: Topics
     partitions: int
     store: Store
-    reviews: Reviews
+    completion_rule: CompletionRule
     #: The bundle that a shadow tries on a desk, in place of the published one.
     candidates: Mapping[str, str] = field(default_factory=dict)
     accept_lost_input: bool = False
-    #: By partition, how its last transaction ended, until `fencing` has seen to it.
+    #: By partition, how its last transaction ended, until `fencing` has written its markers.
     endings: dict[int, str] = field(default_factory=dict)
 
-    def opening(self, desk: str, position: int) -> str | None:
+    def first_bundle(self, desk: str, position: int) -> str | None:
         return self.candidates.get(desk) or self.store.current(desk)
 
 
 @dataclass(frozen=True)
 class Restored:
-    engine: Engine
+    decider: Decider
     journal: Journal
     #: Where to read on from, and where the input ended.
     position: int
@@ -50,57 +48,34 @@ class Restored:
     fresh: bool
 
 
-def received_at(record: ConsumerRecord) -> float:
-    """A record with no timestamp cannot be told to be from the future."""
-    milliseconds: int = record.timestamp
-    return milliseconds / 1000 if milliseconds >= 0 else math.inf
-
-
-def batch_of(records: list[ConsumerRecord]) -> Batch:
-    return Batch(
-        [record.value or b"" for record in records],
-        list(map(received_at, records)),
-        [record.offset for record in records],
-    )
-
-
-def partition_engine(
-    store: Store, topics: Topics, head: Head, number: int, opening: Callable[[str, int], str | None]
-) -> Engine:
-    def is_home(desk: str) -> bool:
-        return home_partition(desk, head.partitions) == number
-
-    return Engine(store, head.reviews, number, is_home, opening, topics.shadow)
-
-
 async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     """The earlier owner must already be fenced."""
     topics = setup.topics
     found, state_end = await read_saved(reader, topics.state, number)
     first, end = await reader.span(topics.events, number)
     saved = found or Saved(
-        Head(STATE_FORMAT, topics.events, setup.partitions, setup.reviews, first, first)
+        Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)
     )
     _check_head(setup, number, saved.head, first, end)
-    engine = partition_engine(setup.store, topics, saved.head, number, setup.opening)
+    decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
     for name, state in saved.states.items():
         _check_bundle(setup, name, state.bundle)
-        engine.desks[name] = Desk(
-            state, setup.store.load(state.bundle), setup.reviews, saved.seen[name]
+        decider.desks[name] = Desk(
+            state, setup.store.load(state.bundle), setup.completion_rule, saved.seen[name]
         )
     position = max(first, saved.head.next_offset)
-    return Restored(engine, Journal(saved.head, state_end), position, end, fresh=not found)
+    return Restored(decider, Journal(saved.head, state_end), position, end, fresh=not found)
 
 
 def _check_head(setup: Setup, number: int, head: Head, first: int, end: int) -> None:
     where = f"{setup.topics.events}, partition {number}"
     if head.partitions != setup.partitions:
         raise partitions_changed(setup.topics, head.partitions)
-    if (head.events_topic, head.reviews) != (setup.topics.events, setup.reviews):
+    if (head.events_topic, head.completion_rule) != (setup.topics.events, setup.completion_rule):
         raise CasegateError(
             f"{setup.topics.state} belongs to workers that read {head.events_topic} with "
-            f"--completions {head.reviews.completions} --seed {head.reviews.seed}. Use the "
-            "same, or a new prefix."
+            f"--completions {head.completion_rule.completions} "
+            f"--seed {head.completion_rule.seed}. Use the same, or a new prefix."
         )
     if head.next_offset > end:
         raise CasegateError(

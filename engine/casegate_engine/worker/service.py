@@ -12,8 +12,8 @@ from aiohttp import web
 from aiokafka.errors import KafkaError
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from casegate_engine.decoding.fields import Fields
 from casegate_engine.errors import CasegateError
-from casegate_engine.scoring.fields import Fields
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
 from casegate_engine.worker.faust_hooks import FaustApp
@@ -25,13 +25,16 @@ from casegate_engine.worker.transaction import TIMEOUT_SECONDS
 #: With the broker up and work to do, no progress for this long ends the worker.
 STALL_SECONDS = 90
 _WATCH_SECONDS = 2
-# Longer than a heartbeat, so that a worker which was replaced learns so before it fences again.
+# Longer than a heartbeat, so that a replaced worker finds that out before it would fence its
+# successor.
 _RETRY_SECONDS = 1.5
 
 log = logging.getLogger("casegate")
 
 
 class Worker:
+    """One `casegate serve` process."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.serving: dict[int, Partition] = {}
@@ -107,16 +110,16 @@ class Worker:
         return task
 
     def _warm_up(self) -> None:
-        """Compile the scorer before joining the group, and set start-up's objects aside."""
+        """Compile the scorer before joining the group, and spare the garbage collector."""
         store = self.setup.store
         self._bundles = [
             store.load(each) for each in {**store.desks(), **self.setup.candidates}.values()
         ]
         fields = Fields([b"{}", b"{}"])
         for scorer in filter(None, (bundle.scorer for bundle in self._bundles)):
-            scorer.score(scorer.encoder.encode_events(fields, [0, 1])).fill_explanations()
+            scorer.score(scorer.encoder.encode_events(fields, [0, 1])).explain([0])
         gc.freeze()
-        gc.set_threshold(200_000)  # A batch makes many objects, and next to no cycles.
+        gc.set_threshold(200_000)  # A batch makes many objects, but hardly any cycles.
 
     async def _serve(self, number: int) -> None:
         while self._tasks.get(number) is asyncio.current_task():
@@ -164,7 +167,7 @@ class Worker:
                 at for at, position in positions.items() if position > before.get(at, position)
             }
             positions = before | positions
-            # None stands for the membership of the group.
+            # Outside the group there are no partitions to watch, so None stands for joining it.
             watched: list[int | None] = [*self._tasks] if self._in_group else [None]
             healthy_at = {at: now if at in moving else healthy_at.get(at, now) for at in watched}
             if now - min(healthy_at.values(), default=now) > STALL_SECONDS:
@@ -183,7 +186,7 @@ class Worker:
             if not self._broker_away:
                 log.warning("Lost Kafka at %s. Waiting for it.", setup.connection.servers)
             self._broker_away = True
-            for each in self._ready:  # Even an idle one must see to its last transaction.
+            for each in self._ready:  # Even an idle one, whose last commit may be left hanging.
                 each.fail(ConnectionError())
             return False
         if self._broker_away:

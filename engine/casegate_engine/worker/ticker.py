@@ -1,4 +1,7 @@
-"""Lets time pass on a quiet desk where something waits. Ticks are input, so the log replays."""
+"""Moves the clock of a quiet desk on which transactions wait.
+
+It does so by writing ticks to the input topic, so that a replay of that topic decides the same.
+"""
 
 from collections.abc import Mapping
 

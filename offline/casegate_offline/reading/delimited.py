@@ -6,11 +6,14 @@ from collections.abc import Collection, Iterator
 from itertools import chain, islice
 from statistics import multimode
 
+import numpy as np
 import polars as pl
 
 from casegate_engine.arrays import Integers
+from casegate_engine.decoding.encodings import encoding_of
 from casegate_engine.errors import CasegateError
 from casegate_engine.spelling import column_key
+from casegate_offline.reading.clean_csv import CleanCsv
 from casegate_offline.reading.flaws import Flaws
 from casegate_offline.reading.text import Source, read_lines
 
@@ -22,6 +25,8 @@ _JOINT = "\x1f"
 
 
 class Delimited:
+    """A text file of separated values, whose header and separator are found by looking."""
+
     def __init__(self, source: Source, encoding: str | None, expected: Collection[str]) -> None:
         """`expected` are keys of columns, by which the header is told from a title."""
         self._source, self._encoding = source, encoding
@@ -35,12 +40,25 @@ class Delimited:
         self._header = head[self._header_line - 1]
         below = (len(_split(line, self.separator)) for line in head[self._header_line :] if line)
         self._usual_fields = min(multimode(below), default=0)
+        with source.open() as stream:
+            is_utf8 = encoding_of(stream.read(4), encoding) in ("utf-8", "utf-8-sig")
+        self._clean = None
+        if is_utf8 and self._header_line == 1:
+            self._clean = CleanCsv(source, self._header, self.separator, len(self.names))
 
     def chunks(self) -> Iterator[tuple[pl.DataFrame, Integers]]:
+        lines_read = self._header_line
+        for frame in self._clean.frames() if self._clean else ():
+            yield frame, np.arange(len(frame)) + lines_read + 1
+            lines_read += len(frame)
+        if not (self._clean and self._clean.whole):
+            yield from self._chunks_by_line(lines_read)
+
+    def _chunks_by_line(self, lines_read: int) -> Iterator[tuple[pl.DataFrame, Integers]]:
         numbers: list[int] = []
         rows: list[str] = []
         size = 0
-        for number, row in self._rows():
+        for number, row in self._rows(lines_read):
             numbers.append(number)
             rows.append(row)
             size += len(row)
@@ -60,12 +78,12 @@ class Delimited:
         )
         return frame, pl.Series(numbers).to_numpy()
 
-    def _rows(self) -> Iterator[tuple[int, str]]:
+    def _rows(self, lines_read: int) -> Iterator[tuple[int, str]]:
         lines = enumerate(read_lines(self._source, self._encoding), 1)
         width, blank = len(self.names), _JOINT + " \t\xa0"
         # A header that ends in separators may have rows that do not.
         least = max(place for place, name in enumerate(self.names, 1) if name.strip())
-        for number, line in islice(lines, self._header_line, None):
+        for number, line in islice(lines, lines_read, None):
             if line == self._header:
                 continue
             row = line.replace(_JOINT, " ")
@@ -91,7 +109,7 @@ class Delimited:
 
         def following() -> Iterator[str]:
             for _, more in lines:
-                # So many separators are a row of their own, swallowed by a stray quote.
+                # A line with this many separators is a row itself, so the quote was a stray.
                 if more.count(self.separator) >= len(self.names) - 1 > 1 and '"' not in more:
                     break
                 yield more.replace(_JOINT, " ") + "\n"

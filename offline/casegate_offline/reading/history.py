@@ -15,8 +15,8 @@ from casegate_engine.daytime import DAY, day_name, local_times
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import MISSING, column_key, read_id
 from casegate_offline.progress import Progress, log, silent
-from casegate_offline.reading.dialect import Dialect
 from casegate_offline.reading.flaws import Flaws
+from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import Cells, RawTable, TableFile
 from casegate_offline.reading.text import Source, locate, zip_members
 from casegate_offline.reading.times import DayRange, read_times
@@ -36,7 +36,7 @@ class HistoryFile:
     path: Path
     identity: Path | None = None
     days: str | None = None
-    dialect: Dialect = Dialect()  # noqa: RUF009 (it is frozen)
+    spelling: Spelling = Spelling()  # noqa: RUF009 (it is frozen)
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class _Column:
 
 @dataclass(frozen=True)
 class History:
+    """Past transactions in time order, by column."""
+
     ids: Cells
     times: Floats
     amounts: Floats
@@ -94,7 +96,7 @@ def read_history(file: HistoryFile, config: Config, progress: Progress = silent)
     wanted = DayRange.parse(file.days) if file.days else None
     roles = config.columns.roles
     source = locate(file.path, "train_transaction.csv")
-    opened = TableFile(source, file.dialect, roles.values())
+    opened = TableFile(source, file.spelling, roles.values())
     _require(opened, {role: name for role, name in roles.items() if role != "label"})
     keys = {role: column_key(name) for role, name in roles.items()}
     ignored = {column_key(name) for name in config.columns.ignore} - set(keys.values())
@@ -104,10 +106,10 @@ def read_history(file: HistoryFile, config: Config, progress: Progress = silent)
         skip=ignored,
         progress=progress,
     )
-    history = _usable_rows(table, keys, config, file.dialect)
+    history = _usable_rows(table, keys, config, file.spelling)
     names = list(opened.names.values())
     if identity := _identity_source(file, source):
-        joined = TableFile(identity, file.dialect, [roles["id"]])
+        joined = TableFile(identity, file.spelling, [roles["id"]])
         history, names = _join(history, joined, config, progress), [*names, *joined.names.values()]
     for name in (*config.columns.ignore, *config.columns.keep):
         if column_key(name) not in map(column_key, names):
@@ -139,7 +141,7 @@ def _require(file: TableFile, roles: dict[str, str]) -> None:
 
 
 def _usable_rows(
-    table: RawTable, keys: dict[str, str], config: Config, dialect: Dialect
+    table: RawTable, keys: dict[str, str], config: Config, spelling: Spelling
 ) -> History:
     flaws, rows = table.flaws, len(table.lines)
     total = rows + len(flaws.found)
@@ -154,7 +156,7 @@ def _usable_rows(
     ids = np.array([read_id(text) for text in table.columns[keys["id"]]], object)
     check("id", ~ids.astype(bool), "an id in full")
     where = f"{flaws.source}: {quoted(table.names[keys['time']])}"
-    times = read_times(table.columns[keys["time"]], config.desk.timezone, dialect, where)
+    times = read_times(table.columns[keys["time"]], config.desk.timezone, spelling, where)
     check("time", np.isnan(times), "seconds or a date and time")
     amounts = table.columns[keys["amount"]].astype(float)
     check("amount", ~np.isfinite(amounts), "a number")
@@ -169,7 +171,8 @@ def _usable_rows(
     order = _in_time_order(ids, times, ~np.isin(table.lines, list(flaws.found)))
     if not total:
         raise CasegateError(f"{flaws.source} has a header but no rows. Export some.")
-    # An export that was saved twice over has lost nothing, but an id that names no row has.
+    # Rows with the same id and time are copies, and dropping them loses nothing. Other repeats of
+    # an id are different transactions, so they count towards the limit on unusable rows.
     copies = len(order) - len(set(zip(ids[order], times[order].tolist(), strict=True)))
     order = _first_of_each_id(ids, order, table)
     if len(flaws.found) - copies > _MOST_UNUSABLE * total:

@@ -71,17 +71,21 @@ class Survey:
     def mark(
         self, votes_of_file: Counter[DecimalMark], separator: str, *, vital: bool
     ) -> DecimalMark | None:
-        """The column's own evidence, or else the file's. None where it would be a guess."""
+        """The decimal mark that the column shows, or else the file. None if it would be a guess.
+
+        A `vital` column, such as the amount, needs stronger evidence than a feature does.
+        """
         if self.votes:
             return max(_MARKS, key=self.votes.__getitem__)
         if self.doubtful is None:
-            return "."
-        # Where commas are free for decimals, a point elsewhere may be that of a version number.
-        wary = vital and separator not in (",", "")
-        if len(votes_of_file) == 1 and not (wary and "." in votes_of_file):
+            return "."  # No value depends on the mark.
+        # A file that is not comma-separated may well use decimal commas. Points in its other
+        # columns prove little, since they may be those of version numbers.
+        distrust_points = vital and separator not in (",", "")
+        if len(votes_of_file) == 1 and not (distrust_points and "." in votes_of_file):
             return next(iter(votes_of_file))
-        usual = not (votes_of_file or wary or separator == ";" or "," in self.doubtful)
-        return "." if usual else None
+        hints_at_commas = bool(votes_of_file) or separator == ";" or "," in self.doubtful
+        return None if distrust_points or hints_at_commas else "."
 
 
 def read_numbers(column: pl.Series, mark: DecimalMark) -> tuple[pl.Series, list[int]]:

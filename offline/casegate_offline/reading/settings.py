@@ -1,4 +1,4 @@
-"""TOML files: the configuration, and problems for the solver."""
+"""Reads a TOML file into typed settings, and names the key and the remedy for a mistake."""
 
 import difflib
 import re
@@ -6,63 +6,26 @@ import tomllib
 import unicodedata
 from datetime import time
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
-from msgspec import Meta, inspect
+from msgspec import inspect
 
 from casegate_engine.config import (
-    MAX_CLASSES,
     Config,
-    HeadCount,
-    Horizon,
-    Name,
-    ReviewSeconds,
     Section,
 )
-from casegate_engine.daytime import DAY
 from casegate_engine.errors import CasegateError, quoted
 from casegate_offline.reading.text import UNDECODED, Source, read_lines
-from casegate_offline.solver.prices import Exponential, Lomax, Samples
-from casegate_offline.solver.problem import Problem, TaskClass
-from casegate_offline.solver.rates import Sinusoid, Steps
 
 Settings = TypeVar("Settings", bound=Section)
 
 
-class _ClassEntry(Section, frozen=True):
-    name: Name
-    mean_review_seconds: ReviewSeconds
-    price: Lomax | Exponential | Samples
-    arrivals: Sinusoid | Steps
-
-
-class _ProblemFile(Section, frozen=True):
-    analysts: HeadCount | tuple[HeadCount, ...]
-    classes: Annotated[tuple[_ClassEntry, ...], Meta(min_length=1, max_length=MAX_CLASSES)]
-    horizon: Horizon = "day"
-    horizon_seconds: Annotated[float, Meta(ge=1, le=366 * DAY)] = DAY
-
-    def __post_init__(self) -> None:
-        if not any(self.head_counts):
-            raise ValueError("nobody ever works; set `analysts` to 1 or more")
-
-    @property
-    def head_counts(self) -> tuple[int, ...]:
-        return (self.analysts,) if isinstance(self.analysts, int) else self.analysts
-
-
 def read_config(path: Path | None) -> Config:
-    return _read(path, Config) if path else Config()
+    return read_toml(path, Config) if path else Config()
 
 
-def read_problem(path: Path) -> Problem:
-    found = _read(path, _ProblemFile)
-    classes = (TaskClass(c.name, c.mean_review_seconds, c.price, c.arrivals) for c in found.classes)
-    return Problem(tuple(classes), found.head_counts, found.horizon, float(found.horizon_seconds))
-
-
-def _read(path: Path, kind: type[Settings]) -> Settings:
+def read_toml(path: Path, kind: type[Settings]) -> Settings:
     text = unicodedata.normalize("NFC", "\n".join(read_lines(Source(path), None, lenient=True)))
     try:
         document = tomllib.loads(text)

@@ -19,10 +19,10 @@ from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import DecimalMark, column_key
 from casegate_offline.progress import Progress, silent
 from casegate_offline.reading.delimited import Delimited
-from casegate_offline.reading.dialect import Dialect
 from casegate_offline.reading.flaws import Flaws
 from casegate_offline.reading.numbers import Survey, read_numbers
 from casegate_offline.reading.parquet import Parquet
+from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.text import Source, peek
 
 MAX_COLUMNS = 2000
@@ -45,12 +45,14 @@ class RawTable:
 
 
 class TableFile:
-    def __init__(self, source: Source, dialect: Dialect, expected: Collection[str] = ()) -> None:
-        self.source, self._dialect = source, dialect
+    """A file whose header has been read."""
+
+    def __init__(self, source: Source, spelling: Spelling, expected: Collection[str] = ()) -> None:
+        self.source, self._spelling = source, spelling
         with source.open() as stream:
             is_parquet = peek(stream, 4) == b"PAR1"
         keys = [column_key(name) for name in expected]
-        self._file = Parquet(source) if is_parquet else Delimited(source, dialect.encoding, keys)
+        self._file = Parquet(source) if is_parquet else Delimited(source, spelling.encoding, keys)
         self.names: dict[str, str] = {}
         self._places: dict[str, str] = {}
         for place, name in enumerate(self._file.names):
@@ -73,7 +75,7 @@ class TableFile:
         skip: Collection[str] = (),
         progress: Progress = silent,
     ) -> RawTable:
-        """Read the columns. The keys in `text` and `numbers` are that, whatever they look like."""
+        """Read the columns. Those in `text` and `numbers` get that type, whatever they hold."""
         keys = [key for key in self.names if key not in skip]
         progress(f"Reading {self.source.path.name}")
         marks, rows = self._survey([key for key in keys if key not in text], numbers)
@@ -117,7 +119,7 @@ class TableFile:
                     f"{self.source}: {quoted(self.names[key])} mixes {sorted(survey.currencies)}. "
                     "Convert it to one currency."
                 )
-            mark = self._dialect.decimal or survey.mark(votes, self._file.separator, vital=vital)
+            mark = self._spelling.decimal or survey.mark(votes, self._file.separator, vital=vital)
             if mark is None:
                 raise CasegateError(
                     f"{self.source}: {quoted(survey.doubtful)} in {quoted(self.names[key])} may "
@@ -137,7 +139,7 @@ class TableFile:
 
 
 def _shared_text(column: pl.Series) -> list[str | None]:
-    """Equal texts as one object, which is a tenth of the memory."""
+    """The texts, with equal ones sharing one object, which takes a tenth of the memory."""
     texts = column.cast(pl.String).to_list()
     return list(map(dict[Any, Any]().setdefault, texts, texts))
 

@@ -1,6 +1,5 @@
 """Bytes -> text: compression, byte-order marks and encodings."""
 
-import codecs
 import gzip
 import io
 import re
@@ -12,15 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
+from casegate_engine.decoding.encodings import encoding_of
 from casegate_engine.errors import CasegateError, quoted
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet", ".jsonl", ".ndjson")
 #: What a byte that could not be decoded is read as.
 UNDECODED = re.compile("[\udc80-\udcff]")
@@ -97,23 +90,6 @@ def zip_members(path: Path) -> list[str]:
         names = zipfile.ZipFile(stream).namelist()
     tables = [name for name in names if name.lower().removesuffix(".gz").endswith(_TABLE_ENDINGS)]
     return [name for name in tables if not Path(name).name.startswith(".")]
-
-
-def encoding_of(head: bytes, declared: str | None) -> str:
-    """What the first bytes mark, or else what the user declared, or else UTF-8."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 shows as a zero in every other byte of ASCII text.
-    if len(head) >= 4 and head[1] == head[3] == 0 != head[0]:
-        return "utf-16-le"
-    if len(head) >= 4 and head[0] == head[2] == 0 != head[1]:
-        return "utf-16-be"
-    try:
-        b"a".decode(declared or "utf-8", "ignore")
-    except LookupError:
-        raise CasegateError(f"{quoted(declared)} is not an encoding. Try cp1252.") from None
-    return declared or "utf-8"
 
 
 def read_lines(source: Source, encoding: str | None, *, lenient: bool = False) -> Iterator[str]:

@@ -11,7 +11,7 @@ from casegate_engine.arrays import Flags, Floats
 from casegate_engine.daytime import DAY, EPOCH, LAST_TIME, local_times
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import DateOrder, read_moment
-from casegate_offline.reading.dialect import Dialect
+from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import Cells
 
 _YEAR_2200 = 7.3e9
@@ -19,24 +19,24 @@ _SPREADSHEET_EPOCH = 25_569
 _DAY_OR_MONTH_FIRST = re.compile(r"\s*(?:[A-Za-z]{3,9},? )?(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d+)")
 
 
-def read_times(cells: Cells, zone: str, dialect: Dialect, where: str) -> Floats:
+def read_times(cells: Cells, zone: str, spelling: Spelling, where: str) -> Floats:
     """Seconds, with NaN for a value that is not a time. `where` names the column in messages."""
-    if cells.dtype != object and dialect.time_unit == "spreadsheet":
+    if cells.dtype != object and spelling.time_unit == "spreadsheet":
         seconds = ((cells.astype(float) - _SPREADSHEET_EPOCH) * DAY).round()
         cells = np.datetime_as_string(seconds.astype("datetime64[s]")).astype(object)
     if cells.dtype == object:
         texts = set(cells.tolist()) - {None}
-        order = dialect.date_order or _date_order(texts, where)
+        order = spelling.date_order or _date_order(texts, where)
         readings = {text: read_moment(text, zone, order) for text in texts}
         times = np.array(list(map(readings.get, cells)), float)
     else:
-        times = cells.astype(float) / _per_second(cells[np.isfinite(cells)], dialect, where)
+        times = cells.astype(float) / _per_second(cells[np.isfinite(cells)], spelling, where)
     return np.where((times >= 0) & (times < LAST_TIME), times, np.nan)
 
 
-def _per_second(numbers: Floats, dialect: Dialect, where: str) -> float:
-    if dialect.time_unit or not len(numbers):
-        return 1000.0 if dialect.time_unit == "milliseconds" else 1.0
+def _per_second(numbers: Floats, spelling: Spelling, where: str) -> float:
+    if spelling.time_unit or not len(numbers):
+        return 1000.0 if spelling.time_unit == "milliseconds" else 1.0
     typical, scale = float(np.median(numbers)), 1.0
     while typical / scale >= LAST_TIME:
         scale *= 1000

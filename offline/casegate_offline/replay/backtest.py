@@ -10,11 +10,12 @@ from scipy.stats import t as student
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.daytime import day_name
+from casegate_offline.evaluation import policies
+from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_offline.evaluation.scoring import score
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import HistoryFile, read_history
-from casegate_offline.replay import policies
-from casegate_offline.replay.days import ScoredDays
-from casegate_offline.replay.diagnosis import judge_classifier, measure_drift, score
+from casegate_offline.replay.diagnosis import judge_classifier, measure_drift
 from casegate_offline.replay.foresight import foresight_bound
 from casegate_offline.replay.results import Gain, PolicyResult, Replay
 from casegate_offline.solver import budget
@@ -93,11 +94,11 @@ def replay_policy(days: ScoredDays, run: Run, seeds: range) -> PolicyResult:
     tallies = [days.tally(seed, run(days, seed)) for seed in seeds]
     by_day = np.mean([each.expected for each in tallies], axis=0)
     labelled, reviews = (
-        np.mean([(t.labelled.sum(), t.reviews.sum()) for t in tallies], axis=0) / days.length
+        np.mean([(t.labelled.sum(), t.reviews.sum()) for t in tallies], axis=0) / days.whole_days
     )
     known = float(np.mean(~np.isnan(days.history.labels)))  # An unknown label is not "no fraud".
     return PolicyResult(
-        expected_per_day=float(by_day.sum()) / days.length,
+        expected_per_day=float(by_day.sum()) / days.whole_days,
         labelled_per_day=float(labelled) / known if known else None,
         reviews_per_day=float(reviews),
         expected_by_day=tuple(by_day.tolist()),

@@ -1,16 +1,12 @@
 """How the classifier does on some days, and how far those days have drifted from training."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from sklearn.metrics import average_precision_score
 
-from casegate_engine.arrays import Floats
 from casegate_engine.bundle.format import Bundle
-from casegate_offline.reading.history import History
-from casegate_offline.replay.days import ScoredDays
-from casegate_offline.replay.results import CalibrationBand, ClassifierResult, Drift
-from casegate_offline.training.pipeline import auc_of
+from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_offline.evaluation.scoring import Scored, auc_of
+from casegate_offline.replay.results import CalibrationGroup, ClassifierResult, Drift
 
 VOLUME_RATIOS = (0.7, 1.4)
 SCORE_SHIFT = 0.2
@@ -18,34 +14,14 @@ MISSING_SHIFT = 0.2
 _CALIBRATION_QUANTILES = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.98)
 
 
-@dataclass(frozen=True)
-class Scored:
-    days: ScoredDays
-    #: By feature.
-    missing_shares: Floats
-
-
-def score(history: History, bundle: Bundle) -> Scored:
-    """Score a history as the worker would."""
-    if bundle.scorer is None:
-        return Scored(ScoredDays(history, history.probabilities, bundle.config), np.empty(0))
-    probabilities, missing = [], np.zeros(len(bundle.feature_names))
-    for part in history.parts():
-        scores = bundle.scorer.score(bundle.scorer.encoder.encode_table(part))
-        probabilities.append(scores.probabilities)
-        missing += np.isnan(scores.matrix).sum(axis=1)
-    days = ScoredDays(history, np.concatenate(probabilities), bundle.config)
-    return Scored(days, missing / len(history))
-
-
 def judge_classifier(days: ScoredDays) -> ClassifierResult:
     known = ~np.isnan(days.history.labels)
     labels, scores = days.history.labels[known], days.probabilities[known]
     auc = auc_of(labels, scores)
-    bands = np.zeros(len(scores), int)
+    groups = np.zeros(len(scores), int)
     if len(scores):
-        bands = np.searchsorted(np.quantile(scores, _CALIBRATION_QUANTILES), scores)
-    members = [bands == band for band in np.unique(bands)]
+        groups = np.searchsorted(np.quantile(scores, _CALIBRATION_QUANTILES), scores)
+    members = [groups == group for group in np.unique(groups)]
     return ClassifierResult(
         auc=auc,
         average_precision=None if auc is None else float(average_precision_score(labels, scores)),
@@ -54,7 +30,7 @@ def judge_classifier(days: ScoredDays) -> ClassifierResult:
         auto_share=float(days.auto.mean()),
         auto_share_of_fraud=float(days.auto[known][labels == 1].mean()) if labels.any() else None,
         calibration=tuple(
-            CalibrationBand(float(scores[own].mean()), float(labels[own].mean()), int(own.sum()))
+            CalibrationGroup(float(scores[own].mean()), float(labels[own].mean()), int(own.sum()))
             for own in members
         ),
     )
@@ -63,8 +39,8 @@ def judge_classifier(days: ScoredDays) -> ClassifierResult:
 def measure_drift(scored: Scored, bundle: Bundle) -> Drift:
     facts, scores = bundle.manifest.history, scored.days.probabilities
     volume = scored.days.rows_per_day / facts.rows_per_day
-    bands = np.searchsorted(facts.score_edges, scores)
-    now = np.bincount(bands, minlength=len(facts.score_shares)) / len(scores) + 1e-4
+    groups = np.searchsorted(facts.score_edges, scores)
+    now = np.bincount(groups, minlength=len(facts.score_shares)) / len(scores) + 1e-4
     before = np.array(facts.score_shares) + 1e-4
     shift = float((now - before) @ np.log(now / before))
     shares = zip(facts.missing_shares, scored.missing_shares.tolist(), strict=True)

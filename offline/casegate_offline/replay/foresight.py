@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from casegate_engine.arrays import Floats, Integers
 from casegate_engine.daytime import DAY, MINUTE, local_times
-from casegate_offline.replay.days import ScoredDays
+from casegate_offline.evaluation.scored_days import ScoredDays
 
 _CELL_SECONDS = MINUTE
 _MOST_CELLS = 50_000
@@ -28,34 +28,36 @@ def foresight_bound(days: ScoredDays) -> float:
     if not len(days.arrivals):
         return 0.0
     config, times = days.config, days.arrivals.times
-    wait = config.desk.max_wait_seconds
+    wait_seconds = config.desk.max_wait_seconds
     rates = 1 / np.array(config.review_seconds)
-    least = max(_CELL_SECONDS, float(np.ptp(times)) / _MOST_CELLS, wait / _MOST_START_TIMES)
-    cell = np.ceil(least / MINUTE) * MINUTE
-    origin = times[0] // cell * cell
-    count = int((times[-1] + wait - origin) // cell) + 1
-    minutes = origin + np.arange(count * cell, step=MINUTE)
+    least = max(_CELL_SECONDS, float(np.ptp(times)) / _MOST_CELLS, wait_seconds / _MOST_START_TIMES)
+    cell_seconds = np.ceil(least / MINUTE) * MINUTE
+    origin = times[0] // cell_seconds * cell_seconds
+    count = int((times[-1] + wait_seconds - origin) // cell_seconds) + 1
+    minutes = origin + np.arange(count * cell_seconds, step=MINUTE)
     roster = np.array(config.roster())
     staffed = roster[(local_times(minutes, config.desk.timezone) % DAY // MINUTE).astype(int)]
     staffed = staffed.reshape(count, -1).max(axis=1)
-    capacity = _capacity(staffed, float(np.exp(-rates.min() * cell)))
+    capacity = _capacity(staffed, float(np.exp(-rates.min() * cell_seconds)))
 
-    # (options, arrivals) starting in each cell within reach, as early in it as possible.
-    cells = ((times - origin) // cell).astype(int) + np.arange(np.ceil(wait / cell) + 1, dtype=int)[
-        :, None
-    ]
-    starts = np.maximum(times, origin + cells * cell)
+    # An arrival's case may open in any cell within its wait, and does so as early in it as it can.
+    # The arrays below are (cells within reach, arrivals).
+    reach = np.arange(np.ceil(wait_seconds / cell_seconds) + 1, dtype=int)
+    cells = ((times - origin) // cell_seconds).astype(int) + reach[:, None]
+    starts = np.maximum(times, origin + cells * cell_seconds)
     cells = np.minimum(cells, count - 1)
-    possible = (starts <= times + wait) & (staffed[cells] > 0)
-    loads = np.exp(-np.maximum(origin + (cells + 1) * cell - starts, 0) / days.mean_seconds)
+    possible = (starts <= times + wait_seconds) & (staffed[cells] > 0)
+    loads = np.exp(-np.maximum(origin + (cells + 1) * cell_seconds - starts, 0) / days.mean_seconds)
     if config.desk.horizon == "day":
         left = DAY - local_times(starts, config.desk.timezone).reshape(starts.shape) % DAY
     else:
         left = np.maximum(days.history.times[-1] - starts, 0)
     gains = days.prices * possible * -np.expm1(-left / days.mean_seconds)
-    dual = _Dual(capacity, np.exp(-rates * cell), days.bands * count + cells, loads, gains)
+    dual = _Dual(
+        capacity, np.exp(-rates * cell_seconds), days.class_indexes * count + cells, loads, gains
+    )
     with threadpool_limits(1):  # Threads cost more than they save on vectors this short.
-        return dual.least() / days.length
+        return dual.least() / days.whole_days
 
 
 def _capacity(staffed: Integers, survival: float) -> Floats:

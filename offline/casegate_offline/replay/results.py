@@ -27,7 +27,7 @@ class Gain(Struct, frozen=True):
     analysts_tried: int
 
 
-class CalibrationBand(Struct, frozen=True):
+class CalibrationGroup(Struct, frozen=True):
     predicted: float
     observed: float
     rows: int
@@ -42,7 +42,7 @@ class ClassifierResult(Struct, frozen=True):
     fraud_rate: float | None
     auto_share: float
     auto_share_of_fraud: float | None
-    calibration: tuple[CalibrationBand, ...]
+    calibration: tuple[CalibrationGroup, ...]
 
 
 class Drift(Struct, frozen=True):

@@ -13,15 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from msgspec import structs
 
 from casegate_engine.arrays import Floats
-from casegate_engine.daytime import DAY, HOUR, MINUTE, local_times
+from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, MINUTE, local_times
 from casegate_engine.desk.policy import Policy
+from casegate_offline.evaluation import policies
 from casegate_offline.plotting import BLUE, GREY, ORANGE, plain_numbers
-from casegate_offline.replay import policies
 from casegate_offline.replay.backtest import Backtest
-from casegate_offline.training.arrivals import BINS
 
 OURS, THEIRS = "casegate", "Best fixed cut-off"
-_BIN_HOURS = (np.arange(BINS) + 0.5) * 24 / BINS
+_BIN_HOURS = (np.arange(BINS_A_DAY) + 0.5) * 24 / BINS_A_DAY
 _LOADS = ((0.95, "#08306b", "-"), (0.75, BLUE, "--"), (0.4, "#56b4e9", ":"))
 
 
@@ -78,7 +77,7 @@ class Occupancy:
     def __init__(self, result: Backtest) -> None:
         self._result, days, seed = result, result.days, result.summary.seed
         cutoff = result.bundle.manifest.baselines.score_cutoffs[0]
-        self._seconds = days.stream(seed).seconds
+        self._seconds = days.stream(seed).review_seconds
         self._opened = {
             OURS: policies.published(days, seed, result.bundle),
             THEIRS: policies.score_cutoff(days, seed, cutoff),
@@ -97,14 +96,16 @@ class Occupancy:
         return _svg(axes)
 
     def _busy(self, opened: Floats) -> Floats:
-        times, watched = self._result.days.history.times, self._result.days.watched
+        times, uptime = self._result.days.history.times, self._result.days.uptime
         grid = np.unique(times // HOUR)[:, None] * HOUR + np.arange(0, HOUR, 5 * MINUTE)
         moments = grid.ravel()
         starts, ends = (np.sort(each[~np.isnan(each)]) for each in (opened, opened + self._seconds))
         busy = np.searchsorted(starts, moments) - np.searchsorted(ends, moments)
-        bins = (local_times(moments, watched.zone) % DAY * BINS // DAY).astype(int)
+        bins = (local_times(moments, uptime.zone) % DAY * BINS_A_DAY // DAY).astype(int)
         with np.errstate(invalid="ignore"):
-            return np.asarray(np.bincount(bins, busy, BINS) / np.bincount(bins, minlength=BINS))
+            return np.asarray(
+                np.bincount(bins, busy, BINS_A_DAY) / np.bincount(bins, minlength=BINS_A_DAY)
+            )
 
     def threshold_charts(self) -> Iterator[tuple[str, Markup]]:
         """For each class, at three loads, with open cases in the mix that the replay saw."""
@@ -114,7 +115,7 @@ class Occupancy:
         policy = Policy(result.bundle.amended(config=in_utc))
         roster, classes = np.array(config.roster()), len(config.classes)
         work = self._seconds * ~np.isnan(self._opened[OURS])
-        mix = np.bincount(result.days.bands, work, classes) + 1e-9
+        mix = np.bincount(result.days.class_indexes, work, classes) + 1e-9
         loads = {
             min(round(share * roster.max()), roster.max() - 1): look for share, *look in _LOADS
         }
@@ -125,12 +126,12 @@ class Occupancy:
             )
             found = (policy.thresholds(hour * HOUR, busy, None) for hour in _BIN_HOURS)
             curves[total] = np.array([each or [np.nan] * classes for each in found])
-        for band, name in enumerate(config.class_names):
+        for class_index, name in enumerate(config.class_names):
             axes = _daily_axes(result, "Threshold (money)")
             for total, (colour, dash) in loads.items():
                 axes.plot(
                     _BIN_HOURS,
-                    curves[total][:, band],
+                    curves[total][:, class_index],
                     color=colour,
                     linestyle=dash,
                     label=f"{total} busy",
@@ -139,9 +140,9 @@ class Occupancy:
 
 
 def arrivals(result: Backtest) -> Markup:
-    axes, watched = _daily_axes(result, "Transactions an hour"), result.days.watched
-    counts = watched.count(result.days.arrivals.times).sum(0).reshape(24, -1).sum(1)
-    hours = watched.seconds.sum(0).reshape(24, -1).sum(1) / HOUR
+    axes, uptime = _daily_axes(result, "Transactions an hour"), result.days.uptime
+    counts = uptime.count(result.days.arrivals.times).sum(0).reshape(24, -1).sum(1)
+    hours = uptime.seconds.sum(0).reshape(24, -1).sum(1) / HOUR
     actual = counts / np.where(hours > 0, hours, np.nan)
     axes.bar(np.arange(24) + 0.5, actual, 0.85, color="#a9cfe8", label="Actual")
     rates = result.bundle.rates.sum(0) * HOUR
@@ -152,11 +153,11 @@ def arrivals(result: Backtest) -> Markup:
 
 
 def calibration(result: Backtest) -> Markup | None:
-    bands = [b for b in result.summary.classifier.calibration if b.observed and b.predicted]
-    if not bands:
+    groups = [b for b in result.summary.classifier.calibration if b.observed and b.predicted]
+    if not groups:
         return None
     axes = _axes("Predicted chance of fraud (%)", "Really fraud (%)")
-    predicted, observed = 100 * np.array([(b.predicted, b.observed) for b in bands]).T
+    predicted, observed = 100 * np.array([(b.predicted, b.observed) for b in groups]).T
     ends = [min(*predicted, *observed) / 1.5, 100]
     axes.loglog(predicted, observed, "o", color=BLUE, label="Groups of transactions", zorder=3)
     axes.loglog(ends, ends, "--", color=ORANGE, linewidth=1.5, label="Perfect")

@@ -9,7 +9,7 @@ from casegate_engine.daytime import day_name
 from casegate_offline.plotting import house_style
 from casegate_offline.replay import diagnosis
 from casegate_offline.replay.backtest import Backtest
-from casegate_offline.replay.verdict import headline
+from casegate_offline.replay.headline import headline
 from casegate_offline.report import charts
 
 #: A title and a gloss for each policy. Any other is a second bundle.

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from casegate_engine.daytime import BINS_A_DAY
 from casegate_offline.solver.exact import stages_a_period
 from casegate_offline.solver.horizon import periods_to_settle
-from casegate_offline.solver.problem import SLOTS, Problem
+from casegate_offline.solver.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def _cells(problem: Problem) -> float:
 
 
 def table(problem: Problem) -> float:
-    return 4 * SLOTS * _cells(problem)
+    return 4 * BINS_A_DAY * _cells(problem)
 
 
 def exact(problem: Problem, *, keep_table: bool = False) -> Cost:
@@ -58,6 +59,6 @@ def abstraction(problem: Problem, step: float, clusters: int) -> Cost:
 
 
 def _iteration(problem: Problem, step: float, seconds_a_step: float) -> Cost:
-    steps, classes = problem.period / step, len(problem.classes)
+    steps, classes = problem.period_seconds / step, len(problem.classes)
     seconds = steps * periods_to_settle(problem) * (seconds_a_step + 2e-5 * classes)
     return Cost(seconds, 60 * steps * classes)

@@ -13,6 +13,7 @@ import numpy as np
 
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.table import ThresholdTable
+from casegate_engine.daytime import BINS_A_DAY
 from casegate_engine.errors import CasegateError
 from casegate_offline.progress import Progress, silent
 from casegate_offline.solver import kernel
@@ -20,14 +21,14 @@ from casegate_offline.solver.horizon import settle
 from casegate_offline.solver.problem import Problem, merge_times
 from casegate_offline.solver.states import enumerate_states
 
-# Rates are sampled at the ends of pieces no longer than this share of the period.
-_PIECES = 144
 # Where events are rare, accuracy and not stability limits the step.
 _STEPS_IN_A_REVIEW = 10
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The best policy for a problem, and what it earns in a period."""
+
     value: float
     #: None unless slots were asked for.
     table: ThresholdTable | None
@@ -74,7 +75,7 @@ def optimise(
                 losses = values[: states.up.shape[1]] - values[states.up]
                 finishing = problem.finishing_at(np.array(piece.start))
                 thresholds[slots[piece.start]] = np.maximum(losses.T / finishing, 0)
-            progress("Solving", 1 - piece.start / problem.period)
+            progress("Solving", 1 - piece.start / problem.period_seconds)
 
     values = np.zeros(len(states))
     value = settle(problem, values, sweep)
@@ -100,7 +101,7 @@ def evaluate(problem: Problem, table: ThresholdTable, progress: Progress = silen
                 yields = [kernel.yields_at(c.prices, column) for c, column in by_class]
                 policy, loaded = np.array(yields, np.float32).take(rows, axis=2), slot
             piece.advance(chain, kernel.NO_LADDERS, policy, values)
-            progress("Evaluating", 1 - piece.start / problem.period)
+            progress("Evaluating", 1 - piece.start / problem.period_seconds)
 
     return settle(problem, np.zeros(problem.states), sweep)
 
@@ -108,7 +109,7 @@ def evaluate(problem: Problem, table: ThresholdTable, progress: Progress = silen
 def stages_a_period(problem: Problem) -> float:
     """About how often a sweep visits each state."""
     arrivals = sum(each.rates.average() for each in problem.classes)
-    steps = problem.period / _longest_step(problem, arrivals) + _PIECES
+    steps = problem.period_seconds / _longest_step(problem, arrivals) + BINS_A_DAY
     return steps * kernel.STAGES
 
 
@@ -120,7 +121,9 @@ def _longest_step(problem: Problem, arrival_rate: float) -> float:
 
 def _pieces(problem: Problem, stops: Floats) -> Iterator[_Piece]:
     """Cut the period at every jump and every one of `stops`. The last piece comes first."""
-    edges = merge_times(np.linspace(0, problem.period, _PIECES + 1), problem.breaks(), stops)
+    edges = merge_times(
+        np.linspace(0, problem.period_seconds, BINS_A_DAY + 1), problem.breaks(), stops
+    )
     middles = (edges[:-1] + edges[1:]) / 2
     arrivals = problem.rates_at(middles).sum(axis=-1)
     head_counts = problem.head_counts_at(middles)

@@ -1,4 +1,4 @@
-"""From one pass over the period to a problem's value, for either horizon."""
+"""Finds a problem's value, by one pass over the period, or by many where the horizon rolls."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,7 @@ def settle(problem: Problem, values: Floats, sweep: Callable[[Floats], None]) ->
         sweep(values)
         gains = values - before
         if not np.isfinite(gains).all():
-            raise CasegateError("The solver overflowed. Scale the prices down.")
+            raise CasegateError("The solver overflowed. StudySize the prices down.")
         noise = 1e-12 * problem.offered_value
         if problem.horizon == "day" or np.ptp(gains) <= _TOLERANCE * abs(gains[0]) + noise:
             return float(gains[0])
@@ -39,4 +39,4 @@ def periods_to_settle(problem: Problem) -> float:
     """A rough count of the sweeps that `settle` will make."""
     if problem.horizon == "day":
         return 1
-    return 2 + 8 / (float(problem.review_rates.min()) * problem.period)
+    return 2 + 8 / (float(problem.review_rates.min()) * problem.period_seconds)

@@ -94,9 +94,9 @@ def ladders(by_class: list[Prices]) -> Ladders:
     lowest = np.array([(mean_price(prices) or 1.0) / 2**24 for prices in by_class])
     first_rungs = lowest.view(np.int64) >> _RUNG_SHIFT
     rungs = ((first_rungs[:, None] + np.arange(_RUNGS)) << _RUNG_SHIFT).view(np.float64)
-    rungs[:, 0] = 0.0  # From accepting all,
+    rungs[:, 0] = 0.0  # The first rung accepts everything.
     yields = np.array([yields_at(*pair).T for pair in zip(by_class, rungs, strict=True)], order="C")
-    yields[:, -1] = 0.0  # up to accepting none.
+    yields[:, -1] = 0.0  # The last accepts nothing.
     return Ladders(yields, first_rungs)
 
 

@@ -158,5 +158,5 @@ def true_value(
 
 
 def _episodes(problem: Problem) -> int:
-    arrivals = problem.period * sum(each.rates.average() for each in problem.classes)
+    arrivals = problem.period_seconds * sum(each.rates.average() for each in problem.classes)
     return max(3, min(EPISODES, int(_SIMULATED_ARRIVALS / max(arrivals, 1))))

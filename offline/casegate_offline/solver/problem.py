@@ -8,16 +8,15 @@ import numpy as np
 from casegate_engine.arrays import Floats, Integers
 from casegate_engine.bundle.table import ThresholdTable, state_count
 from casegate_engine.config import Config, Horizon
-from casegate_engine.daytime import DAY, HOUR
+from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR
 from casegate_offline.solver.prices import Prices, Samples, mean_price
 from casegate_offline.solver.rates import Rates, Steps, step_at, step_breaks
 
-# A threshold for every ten minutes of a day earns within 0.1% of one for every minute.
-SLOTS = 144
-
 
 @dataclass(frozen=True)
-class TaskClass:
+class ReviewClass:
+    """A class as the solver sees it: how often it arrives, its prices, and its review time."""
+
     name: str
     mean_review_seconds: float
     prices: Prices
@@ -26,11 +25,13 @@ class TaskClass:
 
 @dataclass(frozen=True)
 class Problem:
-    classes: tuple[TaskClass, ...]
+    """What the solver is given."""
+
+    classes: tuple[ReviewClass, ...]
     #: These split the period equally.
     head_counts: tuple[int, ...]
     horizon: Horizon
-    period: float
+    period_seconds: float
 
     @property
     def analysts(self) -> int:
@@ -52,33 +53,40 @@ class Problem:
     @property
     def offered_value(self) -> float:
         """The value of all that arrives in a period."""
-        return self.period * sum(c.rates.average() * mean_price(c.prices) for c in self.classes)
+        return self.period_seconds * sum(
+            c.rates.average() * mean_price(c.prices) for c in self.classes
+        )
 
     def rates_at(self, times: Floats) -> Floats:
         """(..., classes) arrivals a second."""
-        return np.stack([each.rates.at(times / self.period) for each in self.classes], axis=-1)
+        return np.stack(
+            [each.rates.at(times / self.period_seconds) for each in self.classes], axis=-1
+        )
 
     def head_counts_at(self, times: Floats) -> Integers:
-        return step_at(self.head_counts, times / self.period).astype(np.int64)
+        return step_at(self.head_counts, times / self.period_seconds).astype(np.int64)
 
     def finishing_at(self, times: Floats) -> Floats:
         """(..., classes) the chance that a review begun then will count."""
-        left = np.maximum(self.period - times, 0) if self.horizon == "day" else times + np.inf
+        left = (
+            np.maximum(self.period_seconds - times, 0) if self.horizon == "day" else times + np.inf
+        )
         return np.asarray(-np.expm1(-left[..., None] * self.review_rates))
 
     def breaks(self) -> Floats:
         """The times at which a rate or the head count jumps."""
         shares = [step_breaks(self.head_counts), *(each.rates.breaks() for each in self.classes)]
-        return np.concatenate(shares) * self.period
+        return np.concatenate(shares) * self.period_seconds
 
-    def slot_starts(self, slots: int = SLOTS) -> Floats:
+    def slot_starts(self, slots: int = BINS_A_DAY) -> Floats:
         """Equal slots, cut again where the head count changes."""
         return merge_times(
-            np.arange(slots) * self.period / slots, step_breaks(self.head_counts) * self.period
+            np.arange(slots) * self.period_seconds / slots,
+            step_breaks(self.head_counts) * self.period_seconds,
         )
 
     def slot_middles(self, starts: Floats) -> Floats:
-        return starts + np.diff(starts, append=self.period) / 2
+        return starts + np.diff(starts, append=self.period_seconds) / 2
 
 
 def merge_times(*times: Floats) -> Floats:
@@ -89,7 +97,7 @@ def merge_times(*times: Floats) -> Floats:
 def desk_problem(config: Config, rates: Floats, prices: Sequence[Floats]) -> Problem:
     """The problem that a desk faces, given what was learned of its arrivals."""
     classes = tuple(
-        TaskClass(
+        ReviewClass(
             each.name,
             each.mean_review_seconds,
             Samples(sample.tolist()),

@@ -1,4 +1,4 @@
-"""A compiled desk for baselines and experiments. Tests hold it to the real one."""
+"""A compiled simulation of a desk, for baselines. A test checks it against `Desk`."""
 
 import heapq
 from dataclasses import dataclass, fields
@@ -15,34 +15,34 @@ ReviewShape = Literal["exponential", "fixed", "lognormal"]
 
 
 @dataclass(frozen=True)
-class Stream:
+class Arrivals:
     """Arrivals in time order, with one entry for each in every array."""
 
     times: Floats
     #: The second of the period.
-    phases: Floats
-    bands: Integers
+    seconds_of_period: Floats
+    class_indexes: Integers
     prices: Floats
     #: How long each review would take.
-    seconds: Floats
+    review_seconds: Floats
     head_counts: Integers
 
     def where(self, kept: Flags) -> Self:
         return type(self)(*(getattr(self, each.name)[kept] for each in fields(self)))
 
 
-def admit(stream: Stream, table: ThresholdTable) -> Flags:
+def admit(stream: Arrivals, table: ThresholdTable) -> Flags:
     """Which arrivals a desk takes, starting idle and with no waiting."""
     _, rows, classes = table.values.shape
     analysts = int(stream.head_counts.max(initial=1))
     by_state = rows > 1
     return _admit(
         stream.times,
-        stream.bands,
+        stream.class_indexes,
         stream.prices,
-        stream.seconds,
+        stream.review_seconds,
         stream.head_counts,
-        np.searchsorted(table.starts, stream.phases, side="right") - 1,
+        np.searchsorted(table.starts, stream.seconds_of_period, side="right") - 1,
         table.values,
         np.empty(0, np.uint32) if table.clusters is None else table.clusters,
         numbering(analysts, classes) if by_state else np.zeros((classes, analysts + 1), np.int64),
@@ -52,7 +52,7 @@ def admit(stream: Stream, table: ThresholdTable) -> Flags:
 @compiled()
 def _admit(
     times: Floats,
-    bands: Integers,
+    class_indexes: Integers,
     prices: Floats,
     seconds: Floats,
     head_counts: Integers,
@@ -75,19 +75,19 @@ def _admit(
             row += weights[k, total]
         if len(clusters):
             row = clusters[row]
-        band = bands[arrival]
-        if prices[arrival] >= thresholds[slots[arrival], row, band]:
+        class_index = class_indexes[arrival]
+        if prices[arrival] >= thresholds[slots[arrival], row, class_index]:
             taken[arrival] = True
-            busy[band] += 1
-            heapq.heappush(cases, (times[arrival] + seconds[arrival], band))
+            busy[class_index] += 1
+            heapq.heappush(cases, (times[arrival] + seconds[arrival], class_index))
     return taken
 
 
 @dataclass(frozen=True)
 class Episodes:
-    """Drawn periods, end to end. Policies scored on the same ones share their luck."""
+    """Drawn periods, end to end. Policies are compared on the same ones, to cancel noise."""
 
-    stream: Stream
+    stream: Arrivals
     #: The episode of each arrival, and what it earns if taken.
     numbers: Integers
     rewards: Floats
@@ -107,27 +107,38 @@ def draw_episodes(
     """
     random = np.random.default_rng(seed)
     rolls = problem.horizon == "rolling"
-    warm_up = int(np.ceil(3 / (problem.review_rates.min() * problem.period))) if rolls else 0
-    span = (count + warm_up) * problem.period
+    warm_up = (
+        int(np.ceil(3 / (problem.review_rates.min() * problem.period_seconds))) if rolls else 0
+    )
+    span = (count + warm_up) * problem.period_seconds
     parts = []
-    for band, each in enumerate(problem.classes):
+    for class_index, each in enumerate(problem.classes):
         peak = each.rates.peak()
         times = random.uniform(0, span, random.poisson(peak * span))
         times = times[
-            random.uniform(0, peak, len(times)) < each.rates.at(times / problem.period % 1)
+            random.uniform(0, peak, len(times)) < each.rates.at(times / problem.period_seconds % 1)
         ]
-        parts.append((times, np.full(len(times), band), each.prices.draw(random, len(times))))
-    times, bands, prices = (np.concatenate(column) for column in zip(*parts, strict=True))
+        parts.append(
+            (times, np.full(len(times), class_index), each.prices.draw(random, len(times)))
+        )
+    times, class_indexes, prices = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(times)
-    times, bands, prices = times[order], bands[order], prices[order]
+    times, class_indexes, prices = times[order], class_indexes[order], prices[order]
 
-    numbers, phases = np.divmod(times, problem.period)
-    seconds = _review_lengths(random, shape, len(times)) / problem.review_rates[bands]
+    numbers, seconds_of_period = np.divmod(times, problem.period_seconds)
+    seconds = _review_lengths(random, shape, len(times)) / problem.review_rates[class_indexes]
     counted = numbers >= warm_up
     if not rolls:
-        counted = phases + seconds <= problem.period
-        seconds = np.minimum(seconds, problem.period - phases)
-    stream = Stream(times, phases, bands, prices, seconds, problem.head_counts_at(phases))
+        counted = seconds_of_period + seconds <= problem.period_seconds
+        seconds = np.minimum(seconds, problem.period_seconds - seconds_of_period)
+    stream = Arrivals(
+        times,
+        seconds_of_period,
+        class_indexes,
+        prices,
+        seconds,
+        problem.head_counts_at(seconds_of_period),
+    )
     return Episodes(stream, np.maximum(numbers - warm_up, 0).astype(int), prices * counted, count)
 
 

@@ -11,12 +11,12 @@ from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.config import Config
 from casegate_engine.daytime import DAY
 from casegate_engine.errors import CasegateError
+from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_offline.evaluation.scoring import score
 from casegate_offline.progress import Progress
 from casegate_offline.reading.history import HistoryFile, read_history
-from casegate_offline.replay.days import ScoredDays
-from casegate_offline.replay.diagnosis import score
 from casegate_offline.solver.prices import Lomax
-from casegate_offline.solver.problem import Problem, TaskClass, desk_problem
+from casegate_offline.solver.problem import Problem, ReviewClass, desk_problem
 from casegate_offline.solver.rates import Sinusoid, Steps
 from casegate_offline.solver.simulation import Episodes, draw_episodes
 from casegate_offline.training.pipeline import build_bundle
@@ -64,7 +64,7 @@ def synthetic_problem(name: str) -> Problem:
     for place, (label, seconds, scale, quarters) in enumerate(rows):
         wave = Sinusoid(sum(quarters) / 4, 0.8, place / 8)
         rates = wave if shape == "sinusoid" else Steps(quarters)
-        classes.append(TaskClass(label, seconds, Lomax(3, scale), rates))
+        classes.append(ReviewClass(label, seconds, Lomax(3, scale), rates))
     return Problem(tuple(classes), (analysts,), "day", 28_800.0)
 
 
@@ -92,5 +92,7 @@ def fraud_domain(file: HistoryFile, config: Config, episodes: int, progress: Pro
 def _real_days(days: ScoredDays, seed: int) -> Episodes:
     stream = days.stream(seed)
     rewards = days.prices * days.completed(seed, stream.times)
-    cut = replace(stream, seconds=np.minimum(stream.seconds, DAY - stream.phases))
+    cut = replace(
+        stream, review_seconds=np.minimum(stream.review_seconds, DAY - stream.seconds_of_period)
+    )
     return Episodes(cut, days.day_numbers, rewards, len(days.days))

@@ -97,7 +97,7 @@ def _seconds_by_clusters(axes: Axes, _: Domain, trials: list[Trial]) -> None:
 
 
 def _arrivals(axes: Axes, domain: Domain, _: list[Trial]) -> None:
-    times = np.linspace(0, domain.problem.period, 600)
+    times = np.linspace(0, domain.problem.period_seconds, 600)
     rates = domain.problem.rates_at(times).T * HOUR
     for each, rate, dash in zip(domain.problem.classes, rates, cycle(["-", "--", "-.", ":"])):
         axes.plot(times / HOUR, rate, dash, label=each.name)

@@ -17,7 +17,7 @@ _DISCRETE_BUDGET = budget.Cost(120, 2e9)
 
 
 @dataclass(frozen=True)
-class Scale:
+class StudySize:
     synthetic: tuple[str, ...]
     episodes: int
     clusters: tuple[int, ...]
@@ -26,14 +26,14 @@ class Scale:
     time_steps: tuple[float, ...]
 
 
-FULL = Scale(
+FULL = StudySize(
     ("small-sinusoid", "small-step", "large-sinusoid", "large-step"),
     300,
     (10, 30, 100, 300),
     1.0,
     (300, 100, 30, 10, 3, 1, 0.5),
 )
-QUICK = Scale(("small-sinusoid", "small-step"), 100, (10, 30), 5.0, (100, 30, 5))
+QUICK = StudySize(("small-sinusoid", "small-step"), 100, (10, 30), 5.0, (100, 30, 5))
 
 
 class Trial(Struct, frozen=True):
@@ -51,13 +51,13 @@ class Trial(Struct, frozen=True):
     seconds: float
 
 
-def run_trials(domain: Domain, scale: Scale, progress: Progress) -> Iterator[Trial]:
+def run_trials(domain: Domain, size: StudySize, progress: Progress) -> Iterator[Trial]:
     progress(f"Studying {domain.name}")
     optimum = solve(domain.problem, Method("exact"))
     assert optimum.table
     best = domain.earnings(optimum.table)
     unit = float(best.mean()) or 1.0
-    methods = [Method("exact"), *_methods(domain, scale)]
+    methods = [Method("exact"), *_methods(domain, size)]
     for done, method in enumerate(methods):
         progress(f"Studying {domain.name}", done / len(methods))
         planned, earned, seconds = optimum.planned_value, best, optimum.seconds
@@ -82,12 +82,12 @@ def run_trials(domain: Domain, scale: Scale, progress: Progress) -> Iterator[Tri
         )
 
 
-def _methods(domain: Domain, scale: Scale) -> Iterator[Method]:
-    for step in scale.time_steps if domain.name == scale.synthetic[0] else [scale.time_step]:
+def _methods(domain: Domain, size: StudySize) -> Iterator[Method]:
+    for step in size.time_steps if domain.name == size.synthetic[0] else [size.time_step]:
         if (cost := budget.discrete(domain.problem, step)).within(_DISCRETE_BUDGET):
             yield Method("discrete", time_step=step)
         else:
             log.info("Algorithm 1 is left out on %s, where it needs about %s.", domain.name, cost)
     for name in ABSTRACTIONS:
-        yield from (Method(name, count, scale.time_step) for count in scale.clusters)
+        yield from (Method(name, count, size.time_step) for count in size.clusters)
     yield from (Method("stationary"), Method("grid"), Method("average-class"), Method("first-come"))

@@ -11,25 +11,27 @@ from casegate_engine.bundle.store import DEFAULT_DESK, Store, check_desk_name
 from casegate_engine.config import Config
 from casegate_engine.daytime import HOUR
 from casegate_engine.errors import CasegateError
+from casegate_offline.evaluation.uptime import find_uptime
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import History, HistoryFile, read_history
 from casegate_offline.solver.methods import Method
-from casegate_offline.training.arrivals import watch
-from casegate_offline.training.gate import Verdict, judge
+from casegate_offline.training.gate import GateResult, judge
 from casegate_offline.training.pipeline import build_bundle, check_desk
 from casegate_offline.training.review_times import learn_review_times
 
 
 @dataclass(frozen=True)
 class Job:
+    """One run of `casegate train`."""
+
     file: HistoryFile
     config: Config
     store: Store
     method: Method | None = None
     completions: Path | None = None
-    #: Labelled days to keep. The days of the label delay come on top.
+    #: How many labelled days to keep. The days of the label delay are kept as well.
     last_days: int | None = None
-    label_delay: int = 0
+    label_delay_days: int = 0
     desk: str = DEFAULT_DESK
     publish: bool = False
     if_better: bool = False
@@ -61,24 +63,24 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
     check_desk_name(job.desk)
     config = job.config
     if job.completions:
-        config = learn_review_times(job.completions, config, job.desk, job.file.dialect.encoding)
+        config = learn_review_times(job.completions, config, job.desk, job.file.spelling.encoding)
     check_desk(config, job.method)
     current_id = job.store.desks().get(job.desk) if job.if_better else None
     current = job.store.load(current_id) if current_id else None
 
     history = _window(read_history(job.file, config, progress), job)
-    if hours := watch(history.times, config.desk.timezone).outage_seconds / HOUR:
+    if hours := find_uptime(history.times, config.desk.timezone).outage_seconds / HOUR:
         log.warning(
             "Gaps of %.1f hours in all are taken as outages, and do not lower the rates.", hours
         )
     history, held_out = _hold_out(history, job, current)
     bundle = job.store.add(build_bundle(history, config, job.method, progress))
 
-    verdict = Verdict(job.publish, "the desk has no bundle yet")
+    outcome = GateResult(job.publish, "the desk has no bundle yet")
     if current:
         progress("Comparing with the current bundle")
-        verdict = _compare(job, bundle, current, held_out)
-    if verdict.publish:
+        outcome = _compare(job, bundle, current, held_out)
+    if outcome.publish:
         job.store.publish(bundle.id, job.desk, replacing=current_id)
     manifest = bundle.manifest
     return Trained(
@@ -91,15 +93,15 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
         method=manifest.plan.method,
         states=manifest.plan.states,
         value=manifest.plan.value,
-        published=verdict.publish,
-        reason=verdict.reason if job.if_better else None,
+        published=outcome.publish,
+        reason=outcome.reason if job.if_better else None,
     )
 
 
 def _window(history: History, job: Job) -> History:
     """Chargebacks come late, so the latest days count for arrivals and prices only."""
     days = history.local_days(job.config.desk.timezone)
-    settled = days.max() - job.label_delay
+    settled = days.max() - job.label_delay_days
     history = replace(history, labels=np.where(days <= settled, history.labels, np.nan))
     return history.take(days > settled - job.last_days) if job.last_days else history
 
@@ -115,17 +117,17 @@ def _hold_out(history: History, job: Job, current: Bundle | None) -> tuple[Histo
     return history.take(~held), history.take(held)
 
 
-def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) -> Verdict:
+def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) -> GateResult:
     if candidate.id == current.id:
-        return Verdict(True, "the candidate is the current bundle")
+        return GateResult(True, "the candidate is the current bundle")
     if not len(held_out):
-        return Verdict(False, f"bundle {current.id} was fitted on the latest labelled days")
+        return GateResult(False, f"bundle {current.id} was fitted on the latest labelled days")
     theirs = held_out
     if current.config.columns != candidate.config.columns:
         theirs, ids = read_history(job.file, current.config), set(held_out.ids)
         theirs = theirs.take(np.array([each in ids for each in theirs.ids]))
     if not np.array_equal(theirs.ids, held_out.ids):
-        return Verdict(
+        return GateResult(
             False, f"bundle {current.id} reads other rows from the file, by its [columns]"
         )
     return judge((candidate, held_out), (current, theirs))

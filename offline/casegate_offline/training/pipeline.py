@@ -1,21 +1,21 @@
 """History in, bundle out."""
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 from casegate_engine.arrays import Floats
-from casegate_engine.bundle.format import Bundle, HistoryFacts, Manifest, Patience, Plan
+from casegate_engine.bundle.format import Bundle, HistoryFacts, Manifest, Plan, WaitingDiscount
 from casegate_engine.config import Config
-from casegate_engine.daytime import DAY, HOUR, local_times
+from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, local_times
 from casegate_engine.errors import CasegateError
+from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_offline.evaluation.scoring import auc_of
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import History
-from casegate_offline.replay.days import ScoredDays
 from casegate_offline.solver.methods import Method, check_size, choose_method, solve
 from casegate_offline.solver.problem import desk_problem
-from casegate_offline.training.arrivals import BINS, learn_rates
+from casegate_offline.training.arrivals import learn_rates
 from casegate_offline.training.classifier import Classifier, fit_classifier
-from casegate_offline.training.tuning import tune_baselines, tune_patience
+from casegate_offline.training.tuning import tune_baselines, tune_waiting_discount
 
 _LEAST_HOURS = 20
 _LEAST_ROWS = 100
@@ -25,7 +25,7 @@ _LEAST_ARRIVALS = 20
 def check_desk(config: Config, method: Method | None) -> None:
     """Refuse a desk that is too large whatever arrives, before any file is read."""
     classes = len(config.classes)
-    idle = desk_problem(config, np.zeros((classes, BINS)), [np.zeros(1)] * classes)
+    idle = desk_problem(config, np.zeros((classes, BINS_A_DAY)), [np.zeros(1)] * classes)
     check_size(idle, method or Method("order-stats"))
 
 
@@ -47,13 +47,13 @@ def build_bundle(
         classifier.features,
         classifier.calibration,
         Plan(solution.method, problem.states, round(solution.value, 4), planned),
-        Patience(),
+        WaitingDiscount(),
         _facts(days, classifier),
         tune_baselines(days, progress),
     )
     names = tuple(history.names[feature.key] for feature in classifier.features)
     bundle = Bundle("", manifest, names, classifier.model, solution.table, rates, prices)
-    return bundle.amended(patience=tune_patience(days, bundle, progress))
+    return bundle.amended(waiting_discount=tune_waiting_discount(days, bundle, progress))
 
 
 def _check_history(history: History, config: Config) -> None:
@@ -78,23 +78,15 @@ def _learn_arrivals(days: ScoredDays) -> tuple[Floats, tuple[Floats, ...]]:
             "choose from. Raise `auto_review` under [desk], or check the amount column."
         )
     rates, prices = [], []
-    for band, name in enumerate(days.config.class_names):
-        own = days.bands == band
+    for class_index, name in enumerate(days.config.class_names):
+        own = days.class_indexes == class_index
         if not own.any():
             log.warning(
                 "No arrival is of class %r, so the plan expects none. It is still served.", name
             )
-        rates.append(learn_rates(days.watched, days.arrivals.times[own]))
+        rates.append(learn_rates(days.uptime, days.arrivals.times[own]))
         prices.append(np.sort(days.prices[own]) if own.any() else np.zeros(1))
     return np.array(rates), tuple(prices)
-
-
-def auc_of(labels: Floats, probabilities: Floats) -> float | None:
-    """None without labels of both kinds."""
-    known = ~np.isnan(labels)
-    if len(np.unique(labels[known])) < 2:
-        return None
-    return round(float(roc_auc_score(labels[known], probabilities[known])), 6)
 
 
 def _facts(days: ScoredDays, classifier: Classifier) -> HistoryFacts:
@@ -107,7 +99,7 @@ def _facts(days: ScoredDays, classifier: Classifier) -> HistoryFacts:
         rows=len(history),
         frauds=int(np.nansum(history.labels)),
         days=tuple(days.days.tolist()),
-        fitted_days=tuple(np.unique(seen.local_days(days.watched.zone)).tolist()),
+        fitted_days=tuple(np.unique(seen.local_days(days.uptime.zone)).tolist()),
         auc=auc_of(history.labels, scores),
         rows_per_day=days.rows_per_day,
         score_edges=tuple(edges.tolist()),

@@ -8,8 +8,8 @@ import msgspec
 from msgspec import structs
 
 from casegate_engine.config import Config
+from casegate_engine.decoding.json_object import parse
 from casegate_engine.errors import CasegateError
-from casegate_engine.events import parse
 from casegate_engine.records import Outcome, Refusal
 from casegate_offline.progress import log
 from casegate_offline.reading.flaws import Flaws

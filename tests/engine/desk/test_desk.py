@@ -9,14 +9,14 @@ from scipy import stats
 
 from casegate_engine.desk import state
 from casegate_engine.desk.desk import WAITING_ROOM, Desk
-from casegate_engine.desk.inputs import Finished, Staffing, Tick, Transaction
-from casegate_engine.desk.state import DeskState, Reviews, drawn_length
+from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
+from casegate_engine.desk.state import CompletionRule, DeskState, drawn_length
 from tests.support.bundles import bundle_of
 
 
 def desk_of(completions="live", **settings):
     bundle = bundle_of(**settings)
-    return Desk(DeskState("default", bundle.id, bundle.id), bundle, Reviews(completions, 7))
+    return Desk(DeskState("default", bundle.id, bundle.id), bundle, CompletionRule(completions, 7))
 
 
 def offer(desk, id_, time, amount=50.0, probability=0.05):
@@ -49,7 +49,7 @@ def test_a_decision_shows_the_desk_as_it_was_before():
 def test_a_completion_frees_its_seat_for_the_next_case():
     desk = desk_of()
     offer(desk, 1, 0), offer(desk, 2, 0)
-    [done] = desk.step(Finished("1", 30))
+    [done] = desk.step(ReviewEnded("1", 30))
     assert (done.seq, done.outcome, done.analyst, done.seconds) == (3, "completed", 1, 30)
     assert offer(desk, 3, 40)[0].analyst == 1
 
@@ -58,7 +58,7 @@ def test_an_unreported_case_expires_after_eight_mean_reviews():
     desk = desk_of()
     offer(desk, 1, 0)
     assert desk.step(Tick(799)) == []
-    [expired] = desk.step(Finished("1", 5000))
+    [expired] = desk.step(ReviewEnded("1", 5000))
     assert (expired.outcome, expired.time, expired.seconds) == ("expired", 800, 800)
     assert desk.state.stray_completions == 1
 
@@ -66,7 +66,7 @@ def test_an_unreported_case_expires_after_eight_mean_reviews():
 def test_dropped_events_are_counted_and_do_not_move_the_clock():
     desk = desk_of()
     offer(desk, 1, 0)
-    assert offer(desk, 1, 9000) == desk.step(Finished("2", 9000)) == []
+    assert offer(desk, 1, 9000) == desk.step(ReviewEnded("2", 9000)) == []
     assert (desk.state.duplicates, desk.state.stray_completions, desk.state.clock) == (1, 1, 0)
 
 
@@ -83,7 +83,7 @@ def test_an_id_is_remembered_for_the_last_hundred_thousand():
 def test_simulated_cases_last_as_drawn_whatever_is_reported():
     desk = desk_of("simulated")
     offer(desk, "a", 0)
-    assert desk.step(Finished("a", 0)) == []
+    assert desk.step(ReviewEnded("a", 0)) == []
     [done] = desk.step(Tick(1e6))
     assert (done.outcome, done.seconds) == ("completed", 100 * drawn_length(7, "a"))
 
@@ -97,16 +97,16 @@ def test_drawn_lengths_are_exponential_and_differ_by_seed():
 def test_lowering_the_head_count_evicts_nobody_and_null_returns_to_the_plan():
     desk = desk_of()
     offer(desk, 1, 0), offer(desk, 2, 0)
-    assert desk.step(Staffing(1, 1)) == []
-    desk.step(Finished("1", 2))
+    assert desk.step(StaffingChange(1, 1)) == []
+    desk.step(ReviewEnded("1", 2))
     assert reasons(offer(desk, 3, 3)) == ["no_analyst"]
-    desk.step(Staffing(None, 4))
+    desk.step(StaffingChange(None, 4))
     assert reasons(offer(desk, 4, 5)) == ["above_threshold"]
 
 
 def test_a_team_above_the_plan_fills_every_seat_and_asks_less():
     planned, larger, smaller = (desk_of(threshold=1, per_busy=0.1, analysts=4) for _ in range(3))
-    larger.step(Staffing(9, 0)), smaller.step(Staffing(2, 0))
+    larger.step(StaffingChange(9, 0)), smaller.step(StaffingChange(2, 0))
     assert larger.thresholds[0] < planned.thresholds[0] < smaller.thresholds[0]
     assert [offer(larger, n, 0)[0].analyst for n in range(10)] == [*range(1, 10), None]
 
@@ -147,7 +147,7 @@ def test_shifts_follow_the_wall_clock_across_midnight_and_daylight_saving(utc, p
 
 def test_staffing_opens_a_desk_in_an_hour_where_nobody_was_planned():
     desk = desk_of(shifts=[{"from": "09:00", "to": "17:00", "analysts": 2}])
-    desk.step(Staffing(1, 0))
+    desk.step(StaffingChange(1, 0))
     assert reasons(offer(desk, 1, 0) + offer(desk, 2, 0)) == ["above_threshold", "no_analyst"]
 
 
@@ -160,7 +160,7 @@ class TestWaiting:
     def test_a_freed_analyst_takes_the_most_surplus_per_second(self):
         desk = self.full_desk()
         assert offer(desk, "slow", 10, amount=200) == offer(desk, "quick", 20, amount=60) == []
-        _, taken = desk.step(Finished("first", 50))
+        _, taken = desk.step(ReviewEnded("first", 50))
         assert (taken.id, taken.decision, taken.time, taken.waited) == ("quick", "accept", 50, 30)
         [late] = desk.step(Tick(800))
         assert (late.id, late.reason, late.time, late.waited) == ("slow", "no_analyst", 310, 300)
@@ -177,7 +177,7 @@ class TestWaiting:
         assert (evicted.id, evicted.reason) == ("7", "waiting_room_full")
 
     def test_thresholds_are_scaled_and_stop_rising_before_the_last_seats(self):
-        desk = desk_of(threshold=2, per_busy=2, patience=(0.5, 2), analysts=5, max_wait_seconds=300)
+        desk = desk_of(threshold=2, per_busy=2, discount=(0.5, 2), analysts=5, max_wait_seconds=300)
         assert [offer(desk, n, 0, amount=90)[0].threshold for n in range(5)] == [1, 2, 3, 3, 3]
 
     def test_a_price_that_never_meets_the_threshold_is_rejected_at_its_deadline(self):
@@ -199,4 +199,4 @@ class TestWaiting:
     def test_more_staff_serve_those_who_wait(self):
         desk = self.full_desk()
         offer(desk, 1, 10)
-        assert reasons(desk.step(Staffing(2, 20))) == ["above_threshold"]
+        assert reasons(desk.step(StaffingChange(2, 20))) == ["above_threshold"]

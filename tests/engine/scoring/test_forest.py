@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from casegate_engine.scoring.forest import Forest
 from casegate_engine.scoring.trees import read_trees
 
+pytestmark = pytest.mark.kernel
+
 
 @pytest.fixture(scope="module")
 def model():

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from casegate_engine.scoring.fields import Fields
+from casegate_engine.decoding.fields import Fields
 from casegate_offline.playback import event_rows
 from casegate_offline.reading.history import HistoryFile, read_history
 from tests.support.commands import as_bytes
@@ -50,9 +50,7 @@ def test_an_unseen_category_scores_as_missing_and_is_counted(scoring):
 def test_an_explanation_names_the_users_columns_and_values(scoring):
     scorer, _, rows = scoring
     risky = rows[0] | {"C1": 12, "P_emaildomain": "burner.example", "D1": 0}
-    scored = score(scorer, [risky])
-    reasons = scored.explain(0)
-    scored.fill_explanations()
+    [reasons] = score(scorer, [risky]).explain([0])
     assert len(reasons) == 3
     assert all(each.value == risky.get(each.feature) for each in reasons)
     assert {each.feature: each.contribution for each in reasons}["C1"] > 0

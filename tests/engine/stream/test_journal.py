@@ -2,9 +2,10 @@ from itertools import islice
 
 import pytest
 
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import SEEN_WINDOW, Reviews
-from casegate_engine.engine import Batch, Engine
+from casegate_engine.desk.state import SEEN_WINDOW, CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.stream.journal import STATE_FORMAT, Head, Journal, rebuild
 from tests.support.bundles import bundle_of, payment, store_of, traffic
@@ -12,17 +13,17 @@ from tests.support.commands import as_bytes
 
 
 class Recorded:
-    """An engine whose journal is a list."""
+    """An decider whose journal is a list."""
 
     def __init__(self, store):
-        self.engine, self.log = Engine(store, Reviews("simulated")), []
-        self.journal = Journal(Head(STATE_FORMAT, "events", 1, self.engine.reviews, 0, 0))
+        self.decider, self.log = Decider(store, CompletionRule("simulated")), []
+        self.journal = Journal(Head(STATE_FORMAT, "events", 1, self.decider.completion_rule, 0, 0))
 
     def process(self, events):
         values = list(map(as_bytes, events))
-        result = self.engine.process(Batch(values, [1e9] * len(values), [0] * len(values)))
+        result = self.decider.process(Batch(values, [1e9] * len(values), [0] * len(values)))
         self.journal.state_offset = len(self.log)
-        self.log += self.journal.entry(self.engine.desks, result.touched, 0)
+        self.log += self.journal.entry(self.decider.desks, result.touched, 0)
         return result.records
 
     @property
@@ -30,11 +31,13 @@ class Recorded:
         return self.log[self.journal.head.parts_from :]
 
     def restart(self, records):
-        saved, store = rebuild(records, "the list"), self.engine.store
-        self.engine, self.journal = Engine(store, saved.head.reviews), Journal(saved.head)
+        saved, store = rebuild(records, "the list"), self.decider.store
+        self.decider, self.journal = Decider(store, saved.head.completion_rule), Journal(saved.head)
         for name, state in saved.states.items():
-            desk = Desk(state, store.load(state.bundle), saved.head.reviews, saved.seen[name])
-            self.engine.desks[name] = desk
+            desk = Desk(
+                state, store.load(state.bundle), saved.head.completion_rule, saved.seen[name]
+            )
+            self.decider.desks[name] = desk
 
 
 def test_restarts_change_no_record_whether_or_not_the_log_is_compacted(tmp_path):

@@ -12,9 +12,9 @@ import pytest
 
 from casegate_engine.config import Columns, Config, DeskSettings
 from casegate_engine.errors import CasegateError
-from casegate_offline.reading import delimited, table
-from casegate_offline.reading.dialect import Dialect
+from casegate_offline.reading import clean_csv, table
 from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.spelling import Spelling
 
 CONFIG = Config(Columns("id", "time", "amount", "fraud"))
 START = 1_712_000_000  # 2024-04-01T19:33:20Z
@@ -70,11 +70,11 @@ def parquet():
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, identity=None, days=None, config=CONFIG, **dialect):
+    def read(content, identity=None, days=None, config=CONFIG, **spelling):
         for name, each in (("history", content), ("identity", identity or "")):
             (tmp_path / name).write_bytes(each.encode() if isinstance(each, str) else each)
         file = HistoryFile(
-            tmp_path / "history", identity and tmp_path / "identity", days, Dialect(**dialect)
+            tmp_path / "history", identity and tmp_path / "identity", days, Spelling(**spelling)
         )
         return read_history(file, config)
 
@@ -134,7 +134,7 @@ def test_it_reads_the_same_values(read, name, caplog):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause", "dialect"),
+    ("content", "cause", "spelling"),
     [
         (CLEAN.encode("cp1252"), "line 2: byte 0xe9.*--encoding", {"encoding": "cp1252"}),
         (
@@ -145,10 +145,10 @@ def test_it_reads_the_same_values(read, name, caplog):
         (text_of(time=lambda t: t / 86_400 + 25_569), "--time-unit", {"time_unit": "spreadsheet"}),
     ],
 )
-def test_where_it_would_have_to_guess_it_asks(read, content, cause, dialect):
+def test_where_it_would_have_to_guess_it_asks(read, content, cause, spelling):
     with pytest.raises(CasegateError, match=cause):
         read(content)
-    assert rows_of(read(content, **dialect))[:2] == ROWS[:2]
+    assert rows_of(read(content, **spelling))[:2] == ROWS[:2]
 
 
 @pytest.mark.parametrize(("sep", "amount"), [(",", '"1,234"'), (";", "1.234"), (";", "1,234")])
@@ -198,7 +198,7 @@ def test_a_misspelt_ignore_is_not_passed_over_and_a_doubled_export_is_read(read,
 
 
 def test_a_column_is_typed_by_all_of_its_rows(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 300_000)
+    monkeypatch.setattr(clean_csv, "_CHUNK_BYTES", 300_000)
     rows = [f"{n},{n},5,," for n in range(100_000)] + ["a,100000,5,0.1,visa", "b,100001,5.1,2,7"]
     history = read("id,time,amount,late,later\n" + "\n".join(rows))
     np.testing.assert_array_equal(history.column("late")[-3:], [np.nan, 0.1, 2])

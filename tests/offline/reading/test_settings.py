@@ -4,7 +4,8 @@ import pytest
 
 from casegate_engine.config import Config
 from casegate_engine.errors import CasegateError
-from casegate_offline.reading.settings import read_config, read_problem
+from casegate_offline.reading.settings import read_config
+from casegate_offline.solver.problem_file import read_problem
 from tests.support.problems import PROBLEMS
 
 EXAMPLES = Path(__file__).parents[3] / "data" / "examples"

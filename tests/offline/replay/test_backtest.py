@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from msgspec import structs
 from scipy.optimize import linprog
+from scipy.stats import ttest_rel
 
 from casegate_engine.bundle.store import Store
 from casegate_engine.config import Shift
+from casegate_offline.evaluation import policies
+from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_offline.evaluation.scoring import score
 from casegate_offline.reading.history import HistoryFile, read_history
-from casegate_offline.replay import policies
 from casegate_offline.replay.backtest import replay_policy
-from casegate_offline.replay.days import ScoredDays
-from casegate_offline.replay.diagnosis import score
 from casegate_offline.replay.foresight import foresight_bound
 from tests.support.commands import run
 
@@ -44,8 +45,8 @@ def test_published_beats_the_baselines_and_stays_under_the_ceiling(history, trai
         < result["foresight_per_day"]
     )
     assert max(values, key=values.get) == "published"
-    low, high = result["gain"]["interval"]
-    assert low < values["published"] - values["score-cutoff"] < high
+    by_day = (result["policies"][name]["expected_by_day"] for name in ("published", "score-cutoff"))
+    assert result["gain"]["interval"] == pytest.approx(ttest_rel(*by_day).confidence_interval())
     assert result["gain"]["analysts_to_match"] > 8
     assert result["warnings"] == []
 
@@ -76,7 +77,7 @@ def test_part_days_and_unknown_labels_do_not_dilute_the_figures(days):
         )
 
     whole, shifted = figures(days), with_desk(days, timezone="America/Chicago")
-    assert (len(days.days), days.length, len(shifted.days)) == (3, 3, 4)
+    assert (len(days.days), days.whole_days, len(shifted.days)) == (3, 3, 4)
     assert figures(shifted).expected_per_day == pytest.approx(whole.expected_per_day, rel=0.02)
     all_fraud, half_known = (
         figures(ScoredDays(replace(days.history, labels=labels), days.probabilities, days.config))
@@ -97,6 +98,7 @@ def test_a_single_row_replays_and_reports(trained, tmp_path, amount):
     )
 
 
+@pytest.mark.kernel
 def test_the_fast_simulator_is_the_desk(days, trained):
     bundle = trained.choose(None)
     shifts = (Shift("22:10", "06:00", 3), Shift("14:00", "23:45", 5))
@@ -108,6 +110,7 @@ def test_the_fast_simulator_is_the_desk(days, trained):
         np.testing.assert_array_equal(policies.by_table(each, 1, bundle.table), opened)
 
 
+@pytest.mark.kernel
 def test_the_queue_keeps_the_head_count_and_the_deadline_and_takes_the_best(days):
     waiting = with_desk(days, max_wait_seconds=600.0)
     stream, opened = waiting.stream(0), policies.priority_queue(waiting, 0, 1e-3)
@@ -115,7 +118,7 @@ def test_the_queue_keeps_the_head_count_and_the_deadline_and_takes_the_best(days
     assert 0 < (opened - stream.times)[taken].max() <= 600
     for each in taken:
         now = opened[each]
-        assert ((opened <= now) & (opened + stream.seconds > now)).sum() <= 8
+        assert ((opened <= now) & (opened + stream.review_seconds > now)).sum() <= 8
         left = (stream.times < now) & (stream.times + 600 >= now) & ~(opened <= now)
         assert priorities[each] >= max(1e-3, priorities[left].max(initial=0))
     at_once = np.isfinite(policies.priority_queue(days, 0, 0.0))
@@ -129,7 +132,7 @@ def test_the_ceiling_is_the_linear_programmes_from_just_above(days):
     loads = np.tril(np.exp(-np.abs(ages) / means))
     gains = few.prices * -np.expm1(-(few.history.times[-1] - times) / means)
     best = -linprog(-gains, loads, np.full(len(times), 3), bounds=(0, 1)).fun
-    assert best <= foresight_bound(few) * few.length <= 1.03 * best
+    assert best <= foresight_bound(few) * few.whole_days <= 1.03 * best
 
 
 def test_waiting_adds_value_and_bundles_can_be_compared(history, trained, tmp_path):

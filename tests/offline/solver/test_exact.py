@@ -8,10 +8,12 @@ from casegate_engine.bundle.table import state_number
 from casegate_offline.solver.exact import evaluate, optimise
 from casegate_offline.solver.paper.baselines import first_come
 from casegate_offline.solver.prices import Exponential, Samples
-from casegate_offline.solver.problem import Problem, TaskClass
+from casegate_offline.solver.problem import Problem, ReviewClass
 from casegate_offline.solver.rates import Steps
 from casegate_offline.solver.states import enumerate_states
 from tests.support.problems import example, problems
+
+pytestmark = pytest.mark.kernel
 
 
 @pytest.mark.parametrize(
@@ -35,7 +37,7 @@ def test_with_one_price_it_is_the_erlang_loss_formula(analysts, erlangs):
         blocked = erlangs * blocked / (servers + erlangs * blocked)
     # Only the load counts, however it is split between review times.
     quick, slow = (
-        TaskClass("", s, Samples([7.0]), Steps((erlangs * 1800 / s,))) for s in (600, 1800)
+        ReviewClass("", s, Samples([7.0]), Steps((erlangs * 1800 / s,))) for s in (600, 1800)
     )
     alike = Problem((quick, quick), (analysts,), "rolling", 7200)
     mixed = replace(alike, classes=(quick, slow))
@@ -46,7 +48,9 @@ def test_with_one_price_it_is_the_erlang_loss_formula(analysts, erlangs):
 
 def test_one_analyst_has_the_textbook_threshold():
     """With a load of 1 and prices of mean 1, the threshold solves T = exp(-T)."""
-    problem = Problem((TaskClass("", 3600, Exponential(1), Steps((1,))),), (1,), "rolling", 36_000)
+    problem = Problem(
+        (ReviewClass("", 3600, Exponential(1), Steps((1,))),), (1,), "rolling", 36_000
+    )
     assert optimise(problem, np.zeros(1)).table.values.item() == pytest.approx(0.567143, rel=1e-4)
 
 

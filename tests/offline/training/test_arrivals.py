@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from casegate_offline.training.arrivals import learn_rates, watch
+from casegate_offline.evaluation.uptime import find_uptime
+from casegate_offline.training.arrivals import learn_rates
 
 DAY, HOUR = 86_400, 3600
 
@@ -15,14 +16,14 @@ def poisson(per_hour, days, first=100):
 
 
 def hourly(times, zone="UTC"):
-    return learn_rates(watch(times, zone), times).reshape(24, 6).mean(axis=1) * HOUR
+    return learn_rates(find_uptime(times, zone), times).reshape(24, 6).mean(axis=1) * HOUR
 
 
 def test_a_sharp_day_is_followed_and_a_closed_night_is_no_outage():
     truth = np.repeat([0, 300, 60, 0], 6)
     times = poisson(truth, 42)
     np.testing.assert_allclose(hourly(times), truth, rtol=0.1, atol=1)
-    assert watch(times, "UTC").outage_seconds == 0
+    assert find_uptime(times, "UTC").outage_seconds == 0
 
 
 def test_a_rare_flat_class_is_smoothed_flat():
@@ -39,7 +40,7 @@ def test_part_days_outages_and_missing_days_do_not_dilute_the_rates():
         & ~((hours > 72) & (hours < 120))
     )
     np.testing.assert_allclose(hourly(times[kept]), 200, rtol=0.05)
-    assert watch(times[kept], "UTC").outage_seconds >= 10 * HOUR
+    assert find_uptime(times[kept], "UTC").outage_seconds >= 10 * HOUR
 
 
 @pytest.mark.parametrize(("zone", "peak"), [("UTC", 12), ("Asia/Tokyo", 21)])

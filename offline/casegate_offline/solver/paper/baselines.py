@@ -11,7 +11,7 @@ from casegate_engine.daytime import HOUR
 from casegate_offline.progress import Progress
 from casegate_offline.solver.exact import optimise
 from casegate_offline.solver.prices import Mixture
-from casegate_offline.solver.problem import Problem, TaskClass, flat_table
+from casegate_offline.solver.problem import Problem, ReviewClass, flat_table
 from casegate_offline.solver.rates import Steps, Total
 
 GRID_POINTS = 50
@@ -27,28 +27,32 @@ def stationary_optimum(problem: Problem, head_count: int) -> tuple[float, Floats
     steady = Problem(classes, (head_count,), "rolling", 4 / float(problem.review_rates.min()))
     optimum = optimise(steady, np.zeros(1))
     assert optimum.table
-    return optimum.value / steady.period, optimum.values, optimum.table.values[0]
+    return optimum.value / steady.period_seconds, optimum.values, optimum.table.values[0]
 
 
 def stationary(problem: Problem) -> tuple[float, ThresholdTable]:
     """The average-reward solution. With shifts, each head count gets its own."""
     shares = np.flatnonzero(np.diff(problem.head_counts, prepend=-1)) / len(problem.head_counts)
-    starts = (shares * problem.period).round(6)
+    starts = (shares * problem.period_seconds).round(6)
     head_counts = problem.head_counts_at(problem.slot_middles(starts))
     table = np.zeros((len(starts), problem.open_states(), len(problem.classes)), np.float32)
     planned = 0.0
     for head_count in sorted(set(problem.head_counts) - {0}):
         gain, _, thresholds = stationary_optimum(problem, head_count)
         table[head_counts == head_count, : len(thresholds)] = thresholds
-        planned += gain * problem.period * float(np.mean(np.equal(problem.head_counts, head_count)))
+        planned += (
+            gain
+            * problem.period_seconds
+            * float(np.mean(np.equal(problem.head_counts, head_count)))
+        )
     return planned, ThresholdTable(starts, table)
 
 
 def average_class(problem: Problem) -> tuple[float, ThresholdTable]:
-    """Solve as if every task were of one class, weighted by how often each arrives."""
+    """Solve as if every arrival were of one class, weighted by how often each arrives."""
     weights = np.array([each.rates.average() for each in problem.classes]) + 1e-300
     weights /= weights.sum()
-    average = TaskClass(
+    average = ReviewClass(
         "average",
         1 / float(weights @ problem.review_rates),
         Mixture([each.prices for each in problem.classes], weights),
@@ -68,7 +72,9 @@ def grid(
 ) -> ThresholdTable:
     """The best of 50 tables that ask a fixed price `C` for each second of review."""
     seconds = 1 / problem.review_rates
-    work = problem.period * float(seconds @ [each.rates.average() for each in problem.classes])
+    work = problem.period_seconds * float(
+        seconds @ [each.rates.average() for each in problem.classes]
+    )
     typical = problem.offered_value / work if work else 0.0
     tables = [flat_table(c * seconds) for c in typical * np.geomspace(0.05, 50, GRID_POINTS)]
     earned = []

@@ -1,6 +1,6 @@
 """Value iteration in discrete time: the paper's Algorithms 1 and 2, in vectorised NumPy.
 
-Within a step, reviews end first. Then at most one task arrives, at the rates of the step's
+Within a step, reviews end first. Then at most one transaction arrives, at the rates of the step's
 start, and is decided at its end:
 
     Q(n, t) = sum_m P(m | n) (Q(m, t') + free(m) sum_k chance_k(t) fin_k(t') phi_k(T(m, k, t')))
@@ -45,7 +45,7 @@ class Space(Protocol):
 
 def even_step(problem: Problem, seconds: float) -> float:
     """The longest step up to `seconds` that divides the period."""
-    return problem.period / math.ceil(problem.period / seconds - 1e-9)
+    return problem.period_seconds / math.ceil(problem.period_seconds / seconds - 1e-9)
 
 
 def ending_chances(problem: Problem, step: float) -> Floats:
@@ -98,7 +98,7 @@ def iterate(
     problem: Problem, space: Space, step: float, progress: Progress
 ) -> tuple[float, ThresholdTable]:
     """Return the planned value, and the thresholds of the step in the middle of each slot."""
-    times = np.linspace(0, problem.period, round(problem.period / step) + 1)
+    times = np.linspace(0, problem.period_seconds, round(problem.period_seconds / step) + 1)
     rates = problem.rates_at(times[:-1] + 1e-9 * step)
     total = np.maximum(rates.sum(axis=1, keepdims=True), 1e-300)
     finishing = problem.finishing_at(times[1:])

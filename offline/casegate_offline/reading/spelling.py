@@ -1,4 +1,4 @@
-"""What a file cannot say about itself, and the user may have to."""
+"""How a file spells its text, numbers and times, where the user has had to say."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,7 +9,7 @@ TimeUnit = Literal["seconds", "milliseconds", "spreadsheet"]
 
 
 @dataclass(frozen=True)
-class Dialect:
+class Spelling:
     """Each is worked out from the file when it is None, or asked for if that would be a guess."""
 
     encoding: str | None = None

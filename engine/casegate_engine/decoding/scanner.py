@@ -1,18 +1,18 @@
 """A compiled pass over JSON objects that finds their fields, and makes no Python object for them.
 
-Building a dictionary for each event and looking features up in it cost five times as much as
-the forest did. The scanner reads only an object's outline and its plain numbers. Every key, and
-every other value, is a *token*: a span of bytes that it leaves to a real JSON parser. Equal
+Building a dictionary for each event, and looking features up in it, costs five times as much as
+the forest does. So the scanner reads only an object's outline and its plain numbers. Every key,
+and every other value, is a *token*: a span of bytes that it leaves to a real JSON parser. Equal
 tokens are found by hashing, so each is parsed once for the batch.
 """
 
 import numpy as np
 
 from casegate_engine.arrays import Flags, Floats, Integers, compiled
+from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES
 
-MAX_EVENT_BYTES = 1_000_000
-MAX_DEPTH = 64
-#: In place of a token: the value is a number. In place of a token's key: it is a key itself.
+#: Stands where a token's number would. As a field's value it means "a plain number", and as a
+#: token's key it means "this token is a key itself".
 NONE = -1
 
 _QUOTE, _ESCAPE, _COMMA, _COLON, _MINUS, _POINT, _ZERO, _OPEN, _CLOSE = b'"\\,:-.0{}'
@@ -54,7 +54,7 @@ def _value_end(data: Integers, at: int, end: int) -> int:
     depth = 1
     while at < end and depth <= MAX_DEPTH:
         byte = _byte(data, at)
-        closes = byte | 0x20 == _CLOSE  # Folds ] onto }.
+        closes = byte | 0x20 == _CLOSE  # Setting this bit turns a square bracket into a brace.
         if depth == 1 and (byte == _COMMA or closes):
             return at
         depth += int(byte | 0x20 == _OPEN) - int(closes)
@@ -64,7 +64,7 @@ def _value_end(data: Integers, at: int, end: int) -> int:
 
 @compiled(forceinline=True)
 def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
-    """A short decimal and where it ends, or NaN."""
+    """Read a short decimal such as -12.5, and say where it ends. Anything else gives NaN."""
     negative = _byte(data, at) == _MINUS
     at = first = at + int(negative)
     digits, point = 0, -1
@@ -77,9 +77,12 @@ def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
         else:
             break
         at += 1
-    whole = (at if point < 0 else point) - first
-    padded = whole > 1 and _byte(data, first) == _ZERO
-    if not whole or padded or point == at - 1 or at - first > _MOST_DIGITS or negative > digits:
+    whole_digits = (at if point < 0 else point) - first
+    leading_zero = whole_digits > 1 and _byte(data, first) == _ZERO
+    not_json = whole_digits == 0 or leading_zero or point == at - 1
+    # The parser reads -0 as the integer 0 and -0.0 as a signed zero, so both are left to it.
+    minus_zero = negative and digits == 0
+    if not_json or minus_zero or at - first > _MOST_DIGITS:
         return np.nan, at
     number = digits / _POWERS[0 if point < 0 else at - point - 1]
     return -number if negative else number, at
@@ -89,7 +92,11 @@ def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
 def _intern(
     data: Integers, start: int, end: int, key: int, slots: Integers, tokens: Integers, count: int
 ) -> int:
-    """The number of the token with these bytes under this key. A new one gets `count`."""
+    """Return the number of the token that has these bytes under this key.
+
+    `slots` is an open-addressing hash table of token numbers plus one, so that zero is empty.
+    `count` tokens are known so far, and a new one gets that number.
+    """
     mixed = key
     for at in range(start, end):
         mixed = mixed * 33 + _byte(data, at)
@@ -113,16 +120,19 @@ def _intern(
 def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integers]:
     """Scan objects that lie end to end in `data`.
 
-    Returns which have a sound outline; (3, fields) the row, key and value token of each field;
-    the fields' numbers; and (tokens, 3) each token's start, end and key.
+    Returns four arrays:
+        (events,)    whether each has the outline of a JSON object
+        (3, fields)  each field's event, the token of its key, and the token of its value
+        (fields,)    each field's value, where that is a plain number
+        (tokens, 3)  each token's start, its end, and the token of the key that it stands under
     """
-    most = 1
+    most = 1  # Every field has a colon, which bounds their number.
     for byte in data:
         most += byte == _COLON
     fields, numbers = np.empty((3, most), np.int32), np.empty(most)
     tokens = np.empty((2 * most, 3), np.int32)
     slots = np.zeros(1 << int(np.log2(most) + 2), np.int32)
-    sound = np.zeros(len(ends), np.bool_)
+    valid = np.zeros(len(ends), np.bool_)
     found = known = 0
     for row, end in enumerate(ends):
         at, before = ends[row - 1] if row else 0, found
@@ -158,7 +168,7 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
             found += 1
             expected = _COMMA
         closed = expected == _COMMA and at < end and _byte(data, at) == _CLOSE
-        sound[row] = closed and _skip_space(data, at + 1, end) == end
-        if not sound[row]:
+        valid[row] = closed and _skip_space(data, at + 1, end) == end
+        if not valid[row]:
             found = before
-    return sound, fields[:, :found], numbers[:found], tokens[:known]
+    return valid, fields[:, :found], numbers[:found], tokens[:known]

@@ -9,9 +9,9 @@ from casegate_engine.arrays import Flags, Floats, Integers
 from casegate_engine.config import Config
 from casegate_engine.daytime import DAY, MINUTE, local_times
 from casegate_engine.desk.state import drawn_length
+from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.reading.history import History
-from casegate_offline.solver.simulation import Stream
-from casegate_offline.training.arrivals import Watch, watch
+from casegate_offline.solver.simulation import Arrivals
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Tally:
 
 
 class ScoredDays:
+    """A history with its probabilities, and the arrivals among its rows."""
+
     def __init__(self, history: History, probabilities: Floats, config: Config) -> None:
         self.history, self.probabilities, self.config = history, probabilities, config
         self.auto: Flags = probabilities >= config.desk.auto_review
@@ -32,49 +34,51 @@ class ScoredDays:
         self.arrivals = history.take(self.eligible)
         self.scores = probabilities[self.eligible]
         self.prices = self.scores * self.arrivals.amounts
-        self.bands: Integers = np.searchsorted(config.bounds, self.arrivals.amounts, side="right")
+        self.class_indexes: Integers = np.searchsorted(
+            config.bounds, self.arrivals.amounts, side="right"
+        )
         self.days, numbers = np.unique(
             history.local_days(config.desk.timezone), return_inverse=True
         )
         self.day_numbers = numbers[self.eligible]
-        self._streams: dict[int, Stream] = {}
+        self._streams: dict[int, Arrivals] = {}
 
     @cached_property
-    def watched(self) -> Watch:
-        return watch(self.history.times, self.config.desk.timezone)
+    def uptime(self) -> Uptime:
+        return find_uptime(self.history.times, self.config.desk.timezone)
 
     @property
     def rows_per_day(self) -> float:
-        return float(len(self.history) / max(self.watched.seconds.sum(), 1) * DAY)
+        return float(len(self.history) / max(self.uptime.seconds.sum(), 1) * DAY)
 
     @cached_property
     def coverage(self) -> Floats:
-        """By day, the share of a usual day's rows that was watched. Nearly whole counts as 1."""
-        seconds = self.watched.seconds
-        usual = self.watched.count(self.history.times).sum(0) / seconds.sum(0).clip(MINUTE)
+        """By day, the share of a usual day's rows within its uptime. From 95% it counts as 1."""
+        seconds = self.uptime.seconds
+        usual = self.uptime.count(self.history.times).sum(0) / seconds.sum(0).clip(MINUTE)
         shares = seconds @ usual / (usual.mean() * DAY)
         return np.where(shares < 0.95, shares, 1.0)
 
     @cached_property
-    def length(self) -> float:
-        """In days. Part days must not dilute a figure a day."""
+    def whole_days(self) -> float:
+        """What a total is divided by to give a figure a day. A part day counts as its share."""
         return max(1.0, float(self.coverage.sum()))
 
     @cached_property
     def mean_seconds(self) -> Floats:
         """The mean review time of each arrival."""
-        return np.array(self.config.review_seconds)[self.bands]
+        return np.array(self.config.review_seconds)[self.class_indexes]
 
-    def stream(self, seed: int) -> Stream:
+    def stream(self, seed: int) -> Arrivals:
         """The arrivals, with the review times that a desk with this seed would draw."""
         if seed not in self._streams:
             times = self.arrivals.times
-            phases = local_times(times, self.config.desk.timezone) % DAY
+            seconds_of_period = local_times(times, self.config.desk.timezone) % DAY
             lengths = np.array([drawn_length(seed, each) for each in self.arrivals.ids])
-            head_counts = np.array(self.config.roster())[(phases // MINUTE).astype(int)]
+            head_counts = np.array(self.config.roster())[(seconds_of_period // MINUTE).astype(int)]
             seconds = lengths * self.mean_seconds
-            self._streams[seed] = Stream(
-                times, phases, self.bands, self.prices, seconds, head_counts
+            self._streams[seed] = Arrivals(
+                times, seconds_of_period, self.class_indexes, self.prices, seconds, head_counts
             )
         return self._streams[seed]
 
@@ -82,9 +86,9 @@ class ScoredDays:
         """Which reviews count. `opened` is when each arrival's case opened, or NaN."""
         stream = self.stream(seed)
         if self.config.desk.horizon == "day":
-            phases = (stream.phases + opened - stream.times) % DAY
-            return np.asarray(phases + stream.seconds <= DAY)
-        return np.asarray(opened + stream.seconds <= self.history.times[-1])
+            seconds_of_period = (stream.seconds_of_period + opened - stream.times) % DAY
+            return np.asarray(seconds_of_period + stream.review_seconds <= DAY)
+        return np.asarray(opened + stream.review_seconds <= self.history.times[-1])
 
     def tally(self, seed: int, opened: Floats) -> Tally:
         done = self.completed(seed, opened)
@@ -95,4 +99,4 @@ class ScoredDays:
 
     def expected(self, seed: int, opened: Floats) -> float:
         """The expected value reviewed in a day."""
-        return float(self.prices[self.completed(seed, opened)].sum()) / self.length
+        return float(self.prices[self.completed(seed, opened)].sum()) / self.whole_days

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from casegate_engine.desk.state import Reviews
-from casegate_engine.engine import Batch, Engine
-from casegate_engine.records import encode_record, json_schemas
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
+from casegate_engine.records import Refusal, encode_record, json_schemas
 from tests.support.bundles import bundle_of, payment, store_of, traffic
 from tests.support.commands import as_bytes
 
@@ -29,9 +30,9 @@ def store(tmp_path_factory):
     )
 
 
-def process(engine, events, first=1):
+def process(decider, events, first=1):
     values = [as_bytes(event) for event in events]
-    result = engine.process(Batch(values, [NOW] * len(values), range(first, first + len(values))))
+    result = decider.process(Batch(values, [NOW] * len(values), range(first, first + len(values))))
     assert not result.fault
     return [json.loads(encode_record(record)) for record in result.records]
 
@@ -75,20 +76,20 @@ def process(engine, events, first=1):
     ],
 )
 def test_a_bad_event_is_a_dead_letter_and_nothing_else_changes(store, event, reason):
-    before, letter, after = process(Engine(store), [payment("a", 0), event, payment("b", 2)])
+    before, letter, after = process(Decider(store), [payment("a", 0), event, payment("b", 2)])
     assert (letter["reason"], letter["line"]) == (reason, 2)
-    assert [before, after] == process(Engine(store), [payment("a", 0), payment("b", 2)])
+    assert [before, after] == process(Decider(store), [payment("a", 0), payment("b", 2)])
 
 
 def test_a_dead_letter_keeps_the_original_bytes(store):
-    text, binary = process(Engine(store), [b"caf\xc3\xa9", b"\xff\x00"])
+    text, binary = process(Decider(store), [b"caf\xc3\xa9", b"\xff\x00"])
     assert (text["original"], text["encoding"]) == ("café", "utf-8")
     assert (binary["original"], binary["encoding"]) == ("/wA=", "base64")
 
 
 def test_seven_is_one_id_however_it_is_written(store):
     ids = [7, 7.0, "7", "7.0", "007", 2**53 + 1]
-    decided = process(Engine(store), [payment(each, 1) for each in ids])
+    decided = process(Decider(store), [payment(each, 1) for each in ids])
     assert [each["id"] for each in decided] == ["7", "007", "9007199254740993"]
 
 
@@ -105,8 +106,8 @@ def test_seven_is_one_id_however_it_is_written(store):
 )
 def test_other_spellings_give_the_same_decision(store, spelled):
     plain = payment(1, 1650000000, 1234.5, _desk="dated")
-    [decision] = process(Engine(store), [plain | spelled])
-    assert [decision] == process(Engine(store), [plain])
+    [decision] = process(Decider(store), [plain | spelled])
+    assert [decision] == process(Decider(store), [plain])
     assert decision["decision"] == "accept"
 
 
@@ -115,7 +116,7 @@ def test_a_switch_applies_from_the_next_event_and_an_unreadable_bundle_stops_the
     old, new = store.current("default"), store.add(bundle_of(threshold=99)).id
     events = [payment(1, 1), {"_event": "activate", "bundle": new}, payment(2, 2)]
     events += [{"_event": "activate", "bundle": "f" * 16}, payment(3, 3)]
-    result = Engine(store).process(Batch(list(map(as_bytes, events)), [NOW] * 5, range(5)))
+    result = Decider(store).process(Batch(list(map(as_bytes, events)), [NOW] * 5, range(5)))
     assert [(r.bundle, r.decision) for r in result.records] == [(old, "accept"), (new, "reject")]
     assert result.handled == 3
     assert "is not in" in str(result.fault)
@@ -126,9 +127,9 @@ def test_a_switch_applies_from_the_next_event_and_an_unreadable_bundle_stops_the
 def test_records_keep_the_rules_however_the_input_is_cut(store, seed, mode, cuts):
     events = list(islice(traffic(seed, ["default", "waits"]), 400))
     events += [{"_event": "tick", "_desk": desk, "time": 1e6} for desk in ("default", "waits")]
-    records = process(Engine(store, Reviews(mode)), events)
-    engine, edges = Engine(store, Reviews(mode)), sorted({0, *cuts, len(events)})
-    assert [r for a, b in pairwise(edges) for r in process(engine, events[a:b], a + 1)] == records
+    records = process(Decider(store, CompletionRule(mode)), events)
+    decider, edges = Decider(store, CompletionRule(mode)), sorted({0, *cuts, len(events)})
+    assert [r for a, b in pairwise(edges) for r in process(decider, events[a:b], a + 1)] == records
 
     for desk in ("default", "waits"):
         own = [record for record in records if record.get("desk") == desk]
@@ -145,8 +146,8 @@ def test_ticks_between_events_change_no_record(store):
     events = [payment(n, n * 17, 30 + n * 37 % 200, _desk="waits") for n in range(300)]
     ticks = [{"_event": "tick", "_desk": "waits", "time": e["at"] - 5} for e in events]
     ticking = [event for pair in zip(ticks, events, strict=True) for event in pair][1:]
-    simulated = Reviews("simulated")
-    assert process(Engine(store, simulated), ticking) == process(Engine(store, simulated), events)
+    simulated = CompletionRule("simulated")
+    assert process(Decider(store, simulated), ticking) == process(Decider(store, simulated), events)
 
 
 JSON = st.recursive(
@@ -166,7 +167,7 @@ ROWS = st.builds(dict.__or__, BASES, st.dictionaries(KEYS, JSON, max_size=3))
 @settings(max_examples=300)
 @given(st.lists(ROWS | st.binary(), max_size=4))
 def test_no_input_crashes_it_or_makes_a_record_outside_the_published_schemas(trained, events):
-    for record in process(Engine(trained), events):
+    for record in process(Decider(trained), events):
         schema = json.loads((SCHEMAS / f"{record['event']}.json").read_text())
         jsonschema.Draft202012Validator(schema).validate(record)
 
@@ -174,3 +175,15 @@ def test_no_input_crashes_it_or_makes_a_record_outside_the_published_schemas(tra
 def test_the_published_schemas_are_the_codes():
     published = {path.stem: json.loads(path.read_text()) for path in SCHEMAS.glob("*.json")}
     assert published == json_schemas(), "Run `make schemas`."
+
+
+def test_another_format_enters_as_plain_json(store):
+    class Reversed:
+        def as_json(self, raw):
+            return raw[::-1] if raw.startswith(b"}") else Refusal("not_json", "it is not reversed")
+
+    events = [payment(1, 1), {"_event": "completion", "id": 1, "time": 5}]
+    wrapped = [as_bytes(event)[::-1] for event in events]
+    *records, letter = process(Decider(store, event_format=Reversed()), [*wrapped, b"{}"])
+    assert records == process(Decider(store), events)
+    assert (letter["detail"], letter["original"]) == ("it is not reversed", "{}")

@@ -2,12 +2,15 @@
 
 import json
 
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from casegate_engine.events import parse
+from casegate_engine.decoding.fields import Fields
+from casegate_engine.decoding.json_object import parse
 from casegate_engine.records import Refusal
-from casegate_engine.scoring.fields import Fields
+
+pytestmark = pytest.mark.kernel
 
 NAMES = ["a", "A", " a", "b", "é", 'q"\\', "_desk", ""]
 SCALARS = (
@@ -54,9 +57,9 @@ def test_it_finds_what_a_parser_finds(batch):
     columns = {name: fields.column(name) for name in ("a", "b", "é", "_desk")}
     for row, event in enumerate(batch):
         parsed = parse(event)
-        assert fields.sound[row] == (not isinstance(parsed, Refusal)), event
+        assert fields.valid[row] == (not isinstance(parsed, Refusal)), event
         for name, column in columns.items():
-            expected = parsed.get(name) if fields.sound[row] else None
+            expected = parsed.get(name) if fields.valid[row] else None
             if type(expected) is int and type(column[row]) is float:
                 assert column[row] == expected
             else:

@@ -1,6 +1,5 @@
 """A batch of raw events, as a sparse table of fields."""
 
-import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,41 +7,37 @@ import msgspec
 import numpy as np
 
 from casegate_engine.arrays import Flags, Floats
-from casegate_engine.scoring.scanner import NONE, scan
+from casegate_engine.decoding.json_object import loads
+from casegate_engine.decoding.scanner import NONE, scan
 from casegate_engine.spelling import column_key
 
-_decode = msgspec.json.Decoder().decode
 _INVALID = object()
 
 
-def loads(raw: bytes) -> Any:
-    try:
-        return _decode(raw)
-    except ValueError:
-        # The slow parser also reads NaN and Infinity, as Python writes them.
-        return json.loads(raw.decode())
-
-
 class Fields:
-    """Where a row spells one name in several ways, the first in the alphabet counts."""
+    """The fields of many events, read by column.
+
+    Where an event spells one name in several ways, the first spelling in the alphabet counts.
+    """
 
     def __init__(self, events: Sequence[bytes]) -> None:
         data = b"".join(events)
         ends = np.fromiter(map(len, events), np.int64, len(events)).cumsum()
-        sound, fields, numbers, tokens = scan(np.frombuffer(data, np.uint8), ends)
+        valid, fields, numbers, tokens = scan(np.frombuffer(data, np.uint8), ends)
         #: Which events are JSON objects within the limits.
-        self.sound: Flags = sound
+        self.valid: Flags = valid
         self._values = _parse_tokens([data[start:end] for start, end in tokens[:, :2].tolist()])
         self._owners: list[int] = tokens[:, 2].tolist()
-        # One more entry stands for NONE, which indexes from the end.
+        # A plain number has the token NONE, which is -1, so it looks up the extra last entry.
         invalid = np.array([value is _INVALID for value in self._values] + [False])
         if invalid.any():
-            self.sound[fields[0, invalid[fields[1]] | invalid[fields[2]]]] = False
-            kept = self.sound[fields[0]]
+            self.valid[fields[0, invalid[fields[1]] | invalid[fields[2]]]] = False
+            kept = self.valid[fields[0]]
             fields, numbers = fields[:, kept], numbers[kept]
         names = np.flatnonzero((tokens[:, 2] == NONE) & ~invalid[:-1]).tolist()
         self._keys = {token: column_key(self._values[token]) for token in names}
-        if len(set(self._keys.values())) < len(self._keys):  # Later fields overwrite earlier ones.
+        if len(set(self._keys.values())) < len(self._keys):
+            # Later fields overwrite earlier ones, so the spelling that counts is moved last.
             ranks = np.zeros(len(tokens), np.int32)
             spellings = sorted({self._values[token] for token in names}, reverse=True)
             rank_of = {spelling: rank for rank, spelling in enumerate(spellings)}
@@ -54,7 +49,7 @@ class Fields:
 
     def column(self, name: str) -> list[Any]:
         """Each event's value under any spelling of `name`, or None."""
-        key, values = column_key(name), np.full(len(self.sound), None)
+        key, values = column_key(name), np.full(len(self.valid), None)
         spellings = [token for token, each in self._keys.items() if each == key]
         if spellings:
             named = self._names == spellings[0]
@@ -75,15 +70,17 @@ class Fields:
         categorical: Flags,
         encode: Callable[[int, Any], float],
     ) -> Floats:
-        """(features, rows), with NaN where there is no field.
+        """Return a (features, rows) matrix, with NaN where an event has no such field.
 
-        `places` gives each key's feature. `encode` turns a feature's value into a number, and is
-        spared the numbers of features that are not `categorical`.
+        `places` gives each key's feature. `encode` turns a feature's value into a number. Plain
+        numbers are copied without calling it, unless their feature is `categorical`.
         """
         width = len(categorical)
-        feature_of = np.full(len(self._values), width)  # One more row and column take the rest.
+        # Fields that are no feature, and events that are not in `rows`, are written to a spare
+        # last row and column, which are cut off at the end.
+        feature_of = np.full(len(self._values), width)
         feature_of[list(self._keys)] = [places.get(key, width) for key in self._keys.values()]
-        place_of = np.full(len(self.sound), len(rows))
+        place_of = np.full(len(self.valid), len(rows))
         place_of[rows] = np.arange(len(rows))
         owners = feature_of.tolist()
         encoded = [
@@ -100,9 +97,12 @@ class Fields:
 
 
 def _parse_tokens(tokens: list[bytes]) -> list[Any]:
-    """Tokens are balanced and hold no bare comma, so joining them cannot run two together."""
+    """Parse them as one JSON array, or one by one if that fails.
+
+    A token's brackets are balanced and it has no comma outside them, so two cannot merge.
+    """
     try:
-        values: list[Any] = _decode(b"[" + b",".join(tokens) + b"]")
+        values: list[Any] = msgspec.json.decode(b"[" + b",".join(tokens) + b"]")
     except ValueError:
         values = list(map(_parse_token, tokens))
     return values

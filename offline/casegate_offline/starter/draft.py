@@ -9,12 +9,12 @@ import numpy as np
 
 from casegate_engine.errors import CasegateError
 from casegate_engine.spelling import read_moment
-from casegate_offline.reading.dialect import Dialect
 from casegate_offline.reading.history import read_labels
+from casegate_offline.reading.spelling import Spelling
+from casegate_offline.reading.suspects import objection
 from casegate_offline.reading.table import Cells, RawTable, TableFile
 from casegate_offline.reading.text import locate
 from casegate_offline.reading.times import read_times
-from casegate_offline.training.features import objection
 
 _EXAMINED = 2000
 # Patterns of names, the most telling first.
@@ -48,7 +48,7 @@ horizon = "rolling"   # "day" counts only reviews done by midnight
 timezone = "UTC"      # of the shifts, and of times written without a zone
 max_wait_seconds = 0  # how long a transaction may wait for an analyst
 
-# The bands hold about 75%, 20% and 5% of your amounts. Put in your own review times.
+# The classes hold about 75%, 20% and 5% of your amounts. Put in your own review times.
 [[classes]]
 name = "low_val"
 below = {low:g}
@@ -70,9 +70,9 @@ mean_review_seconds = 10800
 """
 
 
-def draft_config(path: Path, dialect: Dialect) -> str:
+def draft_config(path: Path, spelling: Spelling) -> str:
     source = locate(path, "train_transaction.csv")
-    table = TableFile(source, dialect).read()
+    table = TableFile(source, spelling).read()
     if not len(table.lines):
         raise CasegateError(f"{source} has a header but no rows. Export some.")
     roles = _guess_roles(table)
@@ -87,7 +87,7 @@ def draft_config(path: Path, dialect: Dialect) -> str:
     bounds = np.quantile(amounts, [0.75, 0.95]) if len(amounts) else (150, 500)
     low, high = (float(f"{each:.2g}") for each in bounds)
     ignored = "".join(
-        f"\n  {_string(name)},  # {why}" for name, why in _suspects(table, roles, dialect)
+        f"\n  {_string(name)},  # {why}" for name, why in _suspects(table, roles, spelling)
     )
     return _TEMPLATE.format(
         file=_string(source.path.name),
@@ -151,12 +151,12 @@ def _as_labels(cells: Cells) -> Cells:
     return read_labels(np.array([None if each is None else str(each) for each in cells], object))
 
 
-def _suspects(table: RawTable, roles: dict[str, str], dialect: Dialect) -> list[tuple[str, str]]:
+def _suspects(table: RawTable, roles: dict[str, str], spelling: Spelling) -> list[tuple[str, str]]:
     """The columns that training would leave out, and why."""
     order = np.arange(len(table.lines))
     if key := roles.get("time"):
         where = f"{table.flaws.source}: {table.names[key]!r}"
-        order = np.argsort(read_times(table.columns[key], "UTC", dialect, where), kind="stable")
+        order = np.argsort(read_times(table.columns[key], "UTC", spelling, where), kind="stable")
     order = order[:: -(-len(order) // 100_000)]
     labels = np.full(len(order), np.nan)
     if key := roles.get("label"):

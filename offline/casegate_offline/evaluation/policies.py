@@ -11,9 +11,9 @@ from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.daytime import DAY, MINUTE
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Tick, Transaction
-from casegate_engine.desk.state import DeskState, Reviews
+from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.records import Decision
-from casegate_offline.replay.days import ScoredDays
+from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.solver.problem import flat_table
 from casegate_offline.solver.simulation import admit
 
@@ -21,7 +21,9 @@ from casegate_offline.solver.simulation import admit
 def published(days: ScoredDays, seed: int, bundle: Bundle) -> Floats:
     """The real desk, as `decide --completions simulated` runs it."""
     arrivals = days.arrivals
-    desk = Desk(DeskState("replay", bundle.id, bundle.id), bundle, Reviews("simulated", seed))
+    desk = Desk(
+        DeskState("replay", bundle.id, bundle.id), bundle, CompletionRule("simulated", seed)
+    )
     columns = (arrivals.ids, arrivals.times, arrivals.amounts, days.scores)
     events = map(Transaction, *(column.tolist() for column in columns))
     opened = {
@@ -64,9 +66,9 @@ def priority_queue(days: ScoredDays, seed: int, cutoff: float) -> Floats:
     opened = np.full(len(passing), np.nan)
     opened[passing] = _queue(
         queued.times,
-        queued.phases,
+        queued.seconds_of_period,
         priorities[passing],
-        queued.seconds,
+        queued.review_seconds,
         np.array(days.config.roster()),
         days.config.desk.max_wait_seconds,
     )
@@ -76,16 +78,16 @@ def priority_queue(days: ScoredDays, seed: int, cutoff: float) -> Floats:
 @compiled()
 def _queue(
     times: Floats,
-    phases: Floats,
+    seconds_of_period: Floats,
     priorities: Floats,
     seconds: Floats,
     roster: Integers,
-    wait: float,
+    wait_seconds: float,
 ) -> Floats:
     opened = np.full(len(times), np.nan)
     ends, waiting = [np.inf], [(np.inf, -1)]  # Heaps, each with a sentinel.
     arrival, now = 0, 0.0
-    while arrival < len(times) or (len(waiting) > 1 and now < times[-1] + wait):
+    while arrival < len(times) or (len(waiting) > 1 and now < times[-1] + wait_seconds):
         # The head count may rise on any minute.
         minute = (now // MINUTE + 1) * MINUTE if len(waiting) > 1 else np.inf
         now = min(times[arrival] if arrival < len(times) else np.inf, ends[0], minute)
@@ -94,10 +96,10 @@ def _queue(
         elif arrival < len(times) and now == times[arrival]:
             heapq.heappush(waiting, (-priorities[arrival], arrival))
             arrival += 1
-        phase = (phases[arrival - 1] + now - times[arrival - 1]) % DAY
+        phase = (seconds_of_period[arrival - 1] + now - times[arrival - 1]) % DAY
         while len(waiting) > 1 and len(ends) <= roster[int(phase // MINUTE)]:
             best = heapq.heappop(waiting)[1]
-            if now <= times[best] + wait:
+            if now <= times[best] + wait_seconds:
                 opened[best] = now
                 heapq.heappush(ends, now + seconds[best])
     return opened

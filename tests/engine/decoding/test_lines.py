@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from casegate_offline.reading import json_lines
+from casegate_engine.decoding import lines as json_lines
 
 TEXT = '{"a": "é"}\n\n{"b": 2}\n{"c": 3}'
 

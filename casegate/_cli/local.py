@@ -11,12 +11,18 @@ from casegate_engine.errors import CasegateError
 
 def demo(
     kafka: Annotated[
-        bool, Option("--kafka", help="Through a local broker and the worker.")
+        bool, Option("--kafka", help="Decide through a local broker and the worker.")
     ] = False,
-    watch: Annotated[bool, Option("--watch", help="Play one day, with the live page up.")] = False,
-    speed: Annotated[float, Option(min=1, metavar="X", help="Of --watch, times real time.")] = 480,
+    watch: Annotated[
+        bool, Option("--watch", help="Play one day through Kafka, and serve the live page.")
+    ] = False,
+    speed: Annotated[
+        float, Option(min=1, metavar="X", help="With --watch, play at X times real time.")
+    ] = 480,
     data: Annotated[Path, Option(metavar="DIR", help="Where to look for IEEE-CIS.")] = Path("data"),
-    out: Annotated[Path, Option(metavar="DIR", help="For what it makes.")] = Path("out/demo"),
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the store and the report.")
+    ] = Path("out/demo"),
 ) -> None:
     """Train, publish, stream held-out days and compare policies.
 
@@ -32,9 +38,16 @@ def demo(
 
 
 def broker(
-    port: Annotated[int, Option(min=1, max=65535, help="On 127.0.0.1.")] = 9092,
+    port: Annotated[
+        int, Option(min=1, max=65535, help="The port to listen on, at 127.0.0.1.")
+    ] = 9092,
     folder: Annotated[
-        Path | None, Option("--dir", metavar="DIR", help="Keep the topics here. Else they go.")
+        Path | None,
+        Option(
+            "--dir",
+            metavar="DIR",
+            help="Keep the topics in this folder. Without it, they are deleted at the end.",
+        ),
     ] = None,
 ) -> None:
     """Run a one-node Apache Kafka on loopback, until Ctrl-C.

@@ -1,4 +1,4 @@
-"""A stream of JSON Lines -> batches for the engine."""
+"""A stream of JSON Lines -> batches of raw events."""
 
 import codecs
 import io
@@ -7,10 +7,10 @@ import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from casegate_engine.engine import Batch
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.decoding.encodings import encoding_of
+from casegate_engine.decoding.json_object import MAX_EVENT_BYTES
 from casegate_engine.errors import CasegateError
-from casegate_engine.scoring.scanner import MAX_EVENT_BYTES
-from casegate_offline.reading.text import encoding_of
 
 _CHUNK_BYTES = 1 << 20
 

@@ -1,0 +1,181 @@
+"""Raw events in, records out, for all the desks of one ordered input.
+
+`decide`, the worker and the audit differ only in where the events come from. The records do
+not depend on how the input is cut into batches.
+"""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from casegate_engine.bundle.store import Store
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.decoding.fields import Fields
+from casegate_engine.decoding.formats import Decoded, Format
+from casegate_engine.desk.desk import Desk
+from casegate_engine.desk.inputs import Activate, Event
+from casegate_engine.desk.state import CompletionRule, DeskState
+from casegate_engine.errors import BundleError
+from casegate_engine.events import read_control, read_desk, read_transactions
+from casegate_engine.records import DeadLetter, Record, Refusal
+from casegate_engine.scoring.scorer import Scores
+
+#: So many events are enough to spread the cost of a call, and still fit the processor's cache.
+SLICE_EVENTS = 1000
+
+
+@dataclass
+class Result:
+    """What came of one batch."""
+
+    records: list[Record] = field(default_factory=list)
+    #: The index and desk of each event whose desk lives on another partition.
+    misrouted: list[tuple[int, str]] = field(default_factory=list)
+    #: The desks that took an event.
+    touched: set[str] = field(default_factory=set)
+    #: How many events were handled: all of them, unless `fault` is set.
+    handled: int = 0
+    #: The next event needs a bundle that cannot be read, so the caller must stop.
+    fault: BundleError | None = None
+    counts: Counter[str] = field(default_factory=Counter)
+    #: Processor time, by stage.
+    seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+@dataclass
+class _Routed:
+    """Events and their desks, up to a switch of bundle, which changes how the rest are read."""
+
+    desks: list[Desk | None] = field(default_factory=list)
+    #: None for an event that is misrouted, or a transaction that is not yet read.
+    events: list[Event | Refusal | None] = field(default_factory=list)
+    transactions: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+
+@dataclass
+class Decider:
+    """Decodes and scores events, and hands each to its desk."""
+
+    store: Store
+    completion_rule: CompletionRule = field(default_factory=CompletionRule)
+    #: The Kafka partition that the events come from, or None for lines of a file.
+    partition: int | None = None
+    is_home: Callable[[str], bool] = lambda desk: True
+    #: Gives a new desk's first bundle, from its name and the input's position. Without it, a
+    #: desk opens with its current bundle in the store.
+    first_bundle: Callable[[str, int], str | None] | None = None
+    #: A shadow keeps its bundle whatever the live desk is switched to.
+    shadow: bool = False
+    event_format: Format | None = None
+    desks: dict[str, Desk] = field(default_factory=dict)
+
+    def process(self, batch: Batch) -> Result:
+        result = Result()
+        while result.handled < len(batch) and not result.fault:
+            started = time.thread_time()
+            part = batch.part(result.handled, result.handled + SLICE_EVENTS)
+            decoded = Decoded(part.values, self.event_format)
+            routed = self._route(part, decoded, result)
+            parsed = time.thread_time()
+            by_desk = _score(part, decoded.fields, routed)
+            scored = time.thread_time()
+            result.handled += self._apply(part, routed, result)
+            stepped = time.thread_time()
+            for desk, scores in by_desk.items():
+                _explain(desk, scores, result)
+            result.seconds["parse"] += parsed - started
+            result.seconds["score"] += scored - parsed
+            result.seconds["desk"] += stepped - scored
+            result.seconds["explain"] += time.thread_time() - stepped
+        return result
+
+    def _route(self, batch: Batch, decoded: Decoded, result: Result) -> _Routed:
+        routed, fields = _Routed(), decoded.fields
+        columns = fields.valid.tolist(), fields.column("_desk"), fields.column("_event")
+        for index, (valid, address, kind) in enumerate(zip(*columns, strict=True)):
+            name = read_desk(address) if valid else decoded.refusal(index)
+            desk: Desk | None = None
+            event: Event | Refusal | None = None
+            if isinstance(name, Refusal):
+                event = name
+            elif name in self.desks or self.is_home(name):
+                try:
+                    desk = self.desks.get(name) or self._open(name, batch.positions[index])
+                except BundleError as error:
+                    result.fault = error
+                    break
+                if desk is None:
+                    detail = f"desk {name!r} has no bundle; publish one for it"
+                    event = Refusal("unknown_desk", detail)
+                elif kind is None:
+                    routed.transactions[desk].append(index)
+                else:
+                    raw, received_at = decoded.values[index], batch.received_at[index]
+                    event = read_control(raw, received_at, desk.bundle)
+            else:
+                result.misrouted.append((result.handled + index, name))
+            routed.desks.append(desk)
+            routed.events.append(event)
+            if type(event) is Activate:
+                break
+        return routed
+
+    def _open(self, name: str, position: int) -> Desk | None:
+        """Open a desk that has had no event yet, if it has a bundle."""
+        choose = self.first_bundle or (lambda desk, _: self.store.current(desk))
+        bundle_id = choose(name, position)
+        if bundle_id is not None:
+            state = DeskState(name, bundle_id, first_bundle=bundle_id, first_position=position)
+            self.desks[name] = Desk(state, self.store.load(bundle_id), self.completion_rule)
+        return self.desks.get(name)
+
+    def _apply(self, batch: Batch, routed: _Routed, result: Result) -> int:
+        """Step the desks, and return how many events were handled."""
+        result.touched.update(desk.state.name for desk in set(routed.desks) if desk)
+        for index, (desk, event) in enumerate(zip(routed.desks, routed.events, strict=True)):
+            if desk and isinstance(event, Activate):
+                event = self._activate(desk, event.id, result)
+                if result.fault:
+                    return index
+            if isinstance(event, Refusal):
+                raw, position = batch.values[index], batch.positions[index]
+                result.records.append(DeadLetter.of(event, raw, self.partition, position))
+            elif desk and event and not isinstance(event, Activate):
+                result.records += desk.step(event)
+        return len(routed.events)
+
+    def _activate(self, desk: Desk, bundle_id: str, result: Result) -> Refusal | None:
+        if self.shadow:
+            return None
+        if self.store.written_off(bundle_id):
+            return Refusal("bad_bundle", f"bundle {bundle_id} was written off; publish another")
+        try:
+            result.records += desk.switch(self.store.load(bundle_id))
+        except BundleError as error:
+            result.fault = BundleError(
+                f"{error} If it is lost for good, `casegate bundles --write-off {bundle_id}` makes "
+                "its activation a dead letter."
+            )
+        return None
+
+
+def _score(batch: Batch, fields: Fields, routed: _Routed) -> dict[Desk, Scores | None]:
+    """Read the transactions, each desk's together. No row's result depends on the others."""
+    by_desk: dict[Desk, Scores | None] = {}
+    for desk, rows in routed.transactions.items():
+        scorer = desk.bundle.scorer
+        by_desk[desk] = scorer.score(scorer.encoder.encode_events(fields, rows)) if scorer else None
+        events = read_transactions(fields, rows, batch.received_at, desk.bundle, by_desk[desk])
+        for row, event in zip(rows, events, strict=True):
+            routed.events[row] = event
+    return by_desk
+
+
+def _explain(desk: Desk, scores: Scores | None, result: Result) -> None:
+    if scores:
+        explained = scores.explain([transaction.row for transaction, _ in desk.to_explain])
+        for (_, contributions), found in zip(desk.to_explain, explained, strict=True):
+            contributions.extend(found)
+        result.counts.update(missing_features=scores.missing, unseen_categories=scores.unseen)
+    desk.to_explain.clear()

@@ -1,0 +1,1 @@
+"""Bytes -> named fields. `formats` is where a format other than plain JSON enters."""

@@ -1,0 +1,54 @@
+"""Reads one JSON object with an ordinary parser. A property test holds the scanner to this."""
+
+import codecs
+import json
+import re
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from casegate_engine.errors import quoted
+from casegate_engine.records import Refusal
+from casegate_engine.spelling import column_key
+
+MAX_EVENT_BYTES = 1_000_000
+MAX_DEPTH = 64
+
+Row = dict[str, Any]
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+
+
+def loads(raw: bytes) -> Any:
+    """Parse JSON, with NaN and Infinity as Python writes them. Raise ValueError if it is none."""
+    try:
+        return msgspec.json.decode(raw)
+    except ValueError:
+        return json.loads(raw.decode())
+
+
+def parse(raw: bytes) -> Row | Refusal:
+    """Return an event's fields by their `column_key`, or say what is wrong with it."""
+    if len(raw) > MAX_EVENT_BYTES:
+        return Refusal("too_large", f"{len(raw):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+    # A stated depth, rather than the parser's, so that every worker refuses the same events.
+    if raw.count(b"[") + raw.count(b"{") > MAX_DEPTH and _depth(raw) > MAX_DEPTH:
+        return Refusal("too_deep", f"nested over {MAX_DEPTH} levels; send a flat object")
+    try:
+        row = loads(raw.removeprefix(codecs.BOM_UTF8))
+    except UnicodeDecodeError as error:
+        return Refusal("not_json", f"byte {error.start + 1} is not UTF-8; send UTF-8")
+    except ValueError as error:
+        return Refusal("not_json", f"{error}; send one JSON object")
+    if type(row) is not dict:
+        return Refusal("not_json", f"{quoted(row)} is not an object; send one JSON object")
+    # Of two spellings of one name, the first in the alphabet is written last, and so wins.
+    return {column_key(name): row[name] for name in sorted(row, reverse=True)}
+
+
+def _depth(raw: bytes) -> int:
+    # Setting this bit turns square brackets into braces.
+    marks = np.frombuffer(_STRING.sub(b"", raw), np.uint8) | 0x20
+    steps = (marks == ord("{")).astype(np.int32) - (marks == ord("}"))
+    return int(steps.cumsum().max(initial=0))

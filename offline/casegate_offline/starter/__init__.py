@@ -1,0 +1,1 @@
+"""`casegate init`: looks at a user's file, and drafts a configuration for it."""

@@ -1,0 +1,64 @@
+"""Runs the commands of docs/tutorial.md in a shell, on a synthetic export.
+
+Only the ports and the speed of playback differ from what the page says.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import polars as pl
+
+from casegate._broker import free_port
+from casegate_offline.synthetic import synthesise
+from tests.support.rig import fetch, wait_until
+
+TUTORIAL = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text()
+SERVERS = ("broker", "serve", "dashboard")
+
+
+def tutorial_commands():
+    for block in re.findall(r"```sh\n(.*?)```", TUTORIAL, re.DOTALL):
+        yield from block.replace("\\\n", " ").replace("&&\n", "&& ").splitlines()
+
+
+def write_export(path):
+    """The four weeks from 2024-04-01."""
+    rows = synthesise(28, 400)[0]
+    times = pl.from_epoch(pl.col("TransactionDT") + 1_711_843_200)
+    names = {"TransactionID": "payment_id", "TransactionDT": "time", "TransactionAmt": "amount"}
+    rows.with_columns(times).rename(names).write_csv(path)
+
+
+def test_every_command_works_as_written(tmp_path, tool):
+    tool("java"), tool("mvn"), tool("jq")
+    write_export(tmp_path / "payments.csv")
+    ports, printed = {"broker": free_port(), "dashboard": free_port()}, ""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "text": True}
+    with ExitStack() as stack:
+        for line in tutorial_commands():
+            line = line.replace("localhost:9092", f"127.0.0.1:{ports['broker']}")
+            line, name = re.sub(r"--speed \d+", "--speed 100000", line), line.split()[1]
+            if name not in SERVERS:
+                shell = ["bash", "-o", "pipefail", "-c", line]
+                ran = subprocess.run(shell, capture_output=True, **options)
+                # The nightly job exits 3 if it keeps the current bundle.
+                assert ran.returncode in ((0, 3) if "--if-better" in line else (0,)), ran.stderr
+                printed += ran.stdout
+                continue
+            port = ["--port", str(ports[name])] if name in ports else []
+            server = subprocess.Popen([*line.split(), *port], stdout=subprocess.PIPE, **options)
+            stack.enter_context(server)
+            stack.callback(server.terminate)
+            if name == "broker":
+                assert "Kafka is ready" in server.stdout.readline()
+        view = f"http://127.0.0.1:{ports['dashboard']}/view.json"
+        wait_until(lambda: '"name":"default"' in fetch(view)[1], "the desk on the live page")
+    for phrase in ("score-cutoff", "one more adds", '"decision":"accept"', "No findings."):
+        assert phrase in printed
+    assert (tmp_path / "report.html").exists()
+    assert "held-out days" in (tmp_path / "trained.json").read_text()

@@ -15,7 +15,10 @@ from casegate_engine.config import Config
 from casegate_engine.daytime import DAY
 from casegate_offline.playback import event_rows
 from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.settings import read_config
 from casegate_offline.training.job import Job, run_job
+
+EXAMPLES = Path(__file__).parents[1] / "data" / "examples"
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,11 @@ class RealDays:
         identity = self.folder / "train_identity.csv"
         return HistoryFile(self.folder / "train_transaction.csv", identity, days)
 
-    def store(self) -> Store:
-        """Trained once, and kept in the work folder."""
-        store = Store(self.work / "store")
+    def store(self, example: str = "ieee-cis") -> Store:
+        """Trained once with a configuration from data/examples, and kept in the work folder."""
+        store, config = Store(self.work / example), read_config(EXAMPLES / f"{example}.toml")
         if not store.desks():
-            run_job(Job(self.file("1..14"), Config(), store, publish=True))
+            run_job(Job(self.file("1..14"), config, store, publish=True))
         return store
 
     def events(self) -> Iterator[bytes]:

@@ -35,7 +35,7 @@ def main() -> None:
     assert bundle.scorer
     forest, booster = bundle.scorer.forest, lightgbm.Booster(model_str=bundle.model)
     history = read_history(days.file("15..28"), bundle.config).take(slice(20_000))
-    matrix = bundle.scorer.encoder.encode_table(history)
+    matrix = bundle.scorer.encoder.encode_table(history, {})
     rows = matrix.T.copy()
     ours, theirs = best_seconds(
         lambda: forest.predict(matrix), lambda: booster.predict(rows, raw_score=True, num_threads=1)

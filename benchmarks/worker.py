@@ -94,11 +94,16 @@ class Bench:
                 )
         return (last - first) / (ended - started)
 
-    def latency(self, engine: str, seconds: int = 25, warm_up: int = 5) -> tuple[float, float]:
+    def latency(self, engine: str) -> tuple[float, float]:
+        with self.rig() as rig, self.running(engine, rig):
+            return self.delays(rig)
+
+    def delays(self, rig: Rig, seconds: int = 25, warm_up: int = 5) -> tuple[float, float]:
         """p50 and p99 in ms, from send to a read_committed consumer, at 1,000 a second."""
-        with self.rig() as rig, self.running(engine, rig), self.reader() as reader:
+        with self.reader() as reader:
             producer = Producer({"bootstrap.servers": self._address, "linger.ms": 1})
-            reader.assign([Place(rig.topics.decisions, 0, 0)])
+            end = reader.get_watermark_offsets(Place(rig.topics.decisions, 0))[1]
+            reader.assign([Place(rig.topics.decisions, 0, end)])
             while reader.poll(0.5) is None:  # Until the engine is up.
                 producer.produce(rig.topics.events, next(self.events), b"default")
             while reader.poll(1) is not None:
@@ -122,20 +127,29 @@ class Bench:
         middle, high = 1000 * np.percentile(delays[1000 * warm_up :], [50, 99])
         return middle, high
 
+    def drained(self, rig: Rig, count: int) -> RunningWorker:
+        """Start a worker, and wait until it has handled so many events."""
+        worker = rig.start()
+        while worker.until(lambda: True, "it").events < count:
+            time.sleep(1)
+        return worker
+
     def backlog(self, count: int) -> None:
         """Peak memory under a backlog, and then the time to restore."""
         with self.rig(count) as rig:
-            worker = rig.start()
-            while worker.until(lambda: True, "it").events < count:
-                time.sleep(1)
-            status = Path(f"/proc/{worker.process.pid}/status").read_text()
-            peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+            worker = self.drained(rig, count)
+            peak = peak_megabytes(worker)
             restores = []
             for _ in range(3):
                 worker.stop()
                 worker = rig.start().ready()
                 restores.append(worker.metric("casegate_restore_seconds"))
         report("backlog", events=count, peak_mb=peak, restore_seconds=float(np.median(restores)))
+
+
+def peak_megabytes(worker: RunningWorker) -> float:
+    status = Path(f"/proc/{worker.process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
+from casegate_engine.notices import NoticeLog
 from casegate_engine.spelling import DateOrder, DecimalMark
 from casegate_offline.reading.history import HistoryFile
 from casegate_offline.reading.settings import read_config
@@ -77,6 +78,7 @@ class Engine:
         self._decider = Decider(Store(store), CompletionRule(completions, seed))
         self._decider.store.require_published()
         self._taken = 0
+        self._notices = NoticeLog()
         self._fault: CasegateError | None = None
 
     def process(self, events: Iterable[Mapping[str, Any] | str | bytes]) -> list[dict[str, Any]]:
@@ -93,6 +95,7 @@ class Engine:
         lines = range(self._taken + 1, self._taken + 1 + len(values))
         result = self._decider.process(Batch(values, [time.time()] * len(values), lines))
         self._taken += len(values)
+        self._notices.show(result.notices)
         self._fault = result.fault
         if result.fault and not result.records:
             raise result.fault

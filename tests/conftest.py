@@ -31,6 +31,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker("outside")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time, and two test processes must agree on every id."""
+    return argname if isinstance(val, bytes) else None
+
+
 def lacking(why):
     """Outside CI a test that lacks something skips. In CI it fails."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(why)

@@ -5,47 +5,46 @@ events that came next, and the records that they gave.
 """
 
 import json
-from pathlib import Path
+from base64 import b64decode
 
 import pytest
 
-from casegate_engine.bundle.format import BUNDLE_FORMAT
-from casegate_engine.bundle.store import STORE_FORMAT, Store
+from casegate_engine.bundle.store import Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.desk.desk import Desk
-from casegate_engine.records import RECORD_SCHEMA, decode_record, encode_record
-from casegate_engine.stream.journal import STATE_FORMAT, rebuild
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from casegate_engine.journal.reader import rebuild
+from casegate_engine.records import decode_record, encode_record
+from tests.support.new_fixture import FIXTURES, VERSIONS
 
 
 def test_the_current_formats_have_a_fixture():
-    versions = (
-        f"store{STORE_FORMAT}-bundle{BUNDLE_FORMAT}-state{STATE_FORMAT}-records{RECORD_SCHEMA}"
-    )
-    assert (FIXTURES / versions).is_dir()
+    assert (FIXTURES / VERSIONS).is_dir(), "Run `python -m tests.support.new_fixture`."
 
 
-@pytest.mark.parametrize("folder", sorted(FIXTURES.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("store*")), ids=lambda folder: folder.name)
 def test_a_stored_desk_carries_on_as_it_would_have(folder):
     state, events, records = (
         (folder / name).read_bytes().splitlines()
         for name in ("state.tsv", "events.jsonl", "records.jsonl")
     )
-    store, saved = Store(folder / "store"), rebuild([line.split(b"\t") for line in state], "")
+    pairs = (line.split(b"\t") for line in state)
+    saved = rebuild([(key, stored_value(value)) for key, value in pairs], "")
+    store = Store(folder / "store")
     decider = Decider(store, saved.head.completion_rule)
     for name, desk in saved.states.items():
         assert desk.cases
         assert desk.waiting
-        decider.desks[name] = Desk(
-            desk, store.load(desk.bundle), decider.completion_rule, saved.seen[name]
-        )
+        decider.desks[name] = saved.desk(name, store.load(desk.bundle))
     found = decider.process(Batch(events, [1e9] * len(events), range(len(events)))).records
     assert len(found) == len(records)
     for now, then in zip(found, records, strict=True):
         assert type(decode_record(then)) is type(now)
         assert rounded(then).items() <= rounded(encode_record(now)).items()
+
+
+def stored_value(text):
+    """Values that are not JSON are in Base64."""
+    return text if text.startswith(b"{") else b64decode(text)
 
 
 def rounded(record):

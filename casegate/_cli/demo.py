@@ -17,7 +17,6 @@ from casegate._cli.history import print_replay, print_trained
 from casegate._cli.terminal import figure, print_table, progress_bar, say
 from casegate_engine.audit.reading import audit_topics
 from casegate_engine.bundle.store import DEFAULT_DESK, Store
-from casegate_engine.config import Config
 from casegate_engine.daytime import DAY
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
@@ -30,6 +29,7 @@ from casegate_engine.stream.sender import send_events
 from casegate_engine.stream.topics import Topics, create_topics
 from casegate_offline.playback import paced_events
 from casegate_offline.reading.history import History, HistoryFile, read_history
+from casegate_offline.reading.settings import read_config
 from casegate_offline.replay.backtest import backtest
 from casegate_offline.report.page import write_report
 from casegate_offline.synthetic import write_synthetic
@@ -37,13 +37,28 @@ from casegate_offline.training.job import Job, run_job
 
 _DRAWS = 3
 _SYNTHETIC = "a synthetic history"
+_PROFILES = """\
+[[profiles]]
+name = "card"
+columns = ["card_id"]
+
+[[profiles]]
+name = "merchant"
+columns = ["merchant_id"]
+
+[labels]
+after_days = 2
+reported = "fraud"
+"""
 
 
 def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -> None:
     if kafka:
         java_command()  # If Java or Maven is missing, say so before the long steps.
     training, held_out, source = _choose_data(data, out)
-    store, config = Store(out / "store"), Config()
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "casegate.toml").write_text(_PROFILES if source == _SYNTHETIC else "")
+    store, config = Store(out / "store"), read_config(out / "casegate.toml")
     say(f"1. Training on days {training.days} of {source}\n")
     with progress_bar() as progress:
         trained = run_job(Job(training, config, store, publish=True), progress)
@@ -75,12 +90,12 @@ def _choose_data(data: Path, out: Path) -> tuple[HistoryFile, HistoryFile, str]:
             file = HistoryFile(data / name, identity if identity.is_file() else None, "1..14")
             return file, replace(file, days="15..28"), "IEEE-CIS"
     say(f"IEEE-CIS is not in {data}/, so every figure below comes from synthetic data.\n")
-    file = HistoryFile(*write_synthetic(out, days=14), "1..7")
-    return file, replace(file, days="8..14"), _SYNTHETIC
+    file = HistoryFile(*write_synthetic(out, 21, 3000, entities=True), "1..14")
+    return file, replace(file, days="15..21"), _SYNTHETIC
 
 
 def _in_process(history: History, store: Store) -> list[Decision]:
-    events = list(paced_events(history, Config()))
+    events = list(paced_events(history, store.choose(None).config, warm_up="first"))
     batch = Batch(events, [time.time()] * len(events), range(1, len(events) + 1))
     records = Decider(store, CompletionRule("simulated")).process(batch).records
     return [record for record in records if isinstance(record, Decision)]
@@ -99,7 +114,9 @@ def _through_kafka(history: History, store: Store, watch_speed: float | None) ->
             stack.enter_context(_running("dashboard", *where, "--port", str(port)))
             history = history.take(history.times // DAY == history.times[0] // DAY)
             say(f"Open http://127.0.0.1:{port}/ to watch a day pass in {DAY / watch_speed:.0f} s.")
-        events = paced_events(history, Config(), speed=watch_speed)
+        events = paced_events(
+            history, store.choose(None).config, speed=watch_speed, warm_up="first"
+        )
         send_events(connection, topics, partitions, DEFAULT_DESK, events)
         audit = audit_topics(connection, topics, store, wait_seconds=60)
         if not audit.ok:
@@ -146,5 +163,10 @@ def _print_decisions(decisions: list[Decision]) -> None:
             )
     header = ("id", "decision", "reason", "amount", "fraud %", "price", "threshold", "busy")
     print_table(header, rows, left=3)
+    for case in (each for each in decisions if each.time >= evening):
+        if any(each.text for each in case.contributions):
+            reasons = (each.text or f"{each.feature} = {each.value}" for each in case.contributions)
+            say(f"\nWhat moved the score of {case.id} most: {'; '.join(reasons)}.")
+            break
     totals = Counter(each.decision for each in decisions)
     say(f"\nIn all: {', '.join(f'{count:,} {name}' for name, count in totals.most_common())}.")

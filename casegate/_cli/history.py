@@ -134,7 +134,7 @@ def train(
 def print_trained(trained: "Trained") -> None:
     say(f"Bundle {trained.bundle}: {trained.rows:,} rows, {len(trained.features)} features.")
     if trained.auc is not None:
-        say(f"AUC on rows that the classifier had not seen: {trained.auc:.3f}.")
+        say(f"AUC on later rows than the classifier learned from: {trained.auc:.3f}.")
     say(
         f"Method {trained.method}, on {trained.states:,} states, expects to review "
         f"{trained.value:,.0f} of fraud a day."

@@ -55,15 +55,17 @@ def decide(
     from casegate_engine.decider import Decider
     from casegate_engine.decoding.lines import read_batches
     from casegate_engine.desk.state import CompletionRule
+    from casegate_engine.notices import NoticeLog
     from casegate_engine.records import DeadLetter, encode_record
 
     decider = Decider(Store(store_folder), CompletionRule(completions or "live", seed))
     decider.store.require_published()
-    counts: Counter[str] = Counter()
+    counts, notices = Counter[str](), NoticeLog()
     for batch in read_batches(cast(io.BufferedIOBase, sys.stdin.buffer), encoding):
         result = decider.process(batch)
         sys.stdout.buffer.write(b"".join(encode_record(each) + b"\n" for each in result.records))
         sys.stdout.buffer.flush()
+        notices.show(result.notices)
         counts.update(
             result.counts, dead_letters=sum(type(r) is DeadLetter for r in result.records)
         )
@@ -169,11 +171,19 @@ def feed(
     partitions: Partitions = None,
     desk: DeskName = "default",
     speed: Annotated[float | None, Option(metavar="X", help="Play at X times real time.")] = None,
+    warm_up: Annotated[
+        bool, Option("--warm-up", help="First send the rows before --days, to warm the profiles.")
+    ] = False,
+    warm_up_only: Annotated[
+        bool,
+        Option("--warm-up-only", help="Send the rows only to warm the profiles. None is decided."),
+    ] = False,
     security: Security,
 ) -> None:
     """Send a history as events, in time order and without the label.
 
-    Without --broker they are printed.
+    With [labels] in --config, each label follows as an event of its own, at the time when it
+    became known. Without --broker the events are printed.
 
     \b
     Example:
@@ -182,7 +192,7 @@ def feed(
     from casegate_engine.bundle.store import check_desk_name
     from casegate_engine.stream.sender import send_events
     from casegate_engine.stream.topics import Topics, create_topics
-    from casegate_offline.playback import paced_events
+    from casegate_offline.playback import WarmUp, paced_events
     from casegate_offline.reading.history import read_history
     from casegate_offline.reading.settings import read_config
 
@@ -190,9 +200,16 @@ def feed(
     if speed is not None and not speed > 0:
         raise CasegateError(f"--speed is {speed}. Give a number above zero, such as 60.")
     settings, topics = read_config(config), Topics(prefix)
+    if warm_up and warm_up_only:
+        raise CasegateError("Give either --warm-up or --warm-up-only.")
+    if (warm_up or warm_up_only) and not settings.profiles:
+        log.warning(
+            "--config has no [[profiles]], so the warm-up may lack their columns and labels."
+        )
     connection = security.connection(broker) if broker else None
     partitions = create_topics(connection, topics, partitions) if connection else 0
-    events = paced_events(read_history(history.of(file), settings), settings, desk, speed)
+    warming: WarmUp = "only" if warm_up_only else "first" if warm_up else "none"
+    events = paced_events(read_history(history.of(file), settings), settings, desk, speed, warming)
     if connection:
         sent = send_events(connection, topics, partitions, desk, events)
         log.info("Sent %s events to %s.", f"{sent:,}", topics.events)

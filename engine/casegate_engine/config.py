@@ -14,6 +14,7 @@ from casegate_engine.spelling import column_key
 DEFAULT_ANALYSTS = 20
 MAX_ANALYSTS = 1000
 MAX_CLASSES = 16
+MAX_PROFILES = 8
 
 Horizon = Literal["rolling", "day"]
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
@@ -93,6 +94,38 @@ def _minute(text: str) -> int:
     return hours * 60 + minutes
 
 
+class ProfileSettings(Section, frozen=True):
+    """A kind of entity to remember, such as a card or a merchant."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=40)]
+    #: Together they name one entity.
+    columns: Annotated[tuple[Name, ...], Meta(min_length=1, max_length=8)]
+    #: A column of days since the account began. That first day joins the key.
+    age_days: Name | None = None
+    #: The profile whose entities this one counts, as a device counts cards. By default it is
+    #: the first of the others.
+    partner: Name | None = None
+    max_entities: Annotated[int, Meta(ge=1, le=20_000_000)] = 1_000_000
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        """What makes two profiles the same one, whatever they are called."""
+        return *sorted(map(column_key, self.columns)), column_key(self.age_days or "")
+
+
+class LabelSettings(Section, frozen=True):
+    """When labels become known, so that profiles can use them."""
+
+    after_days: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    #: A column that says when. Where it is empty, `after_days` applies, if that is given.
+    time: Name | None = None
+    reported: Literal["all", "fraud"] = "all"
+
+    def __post_init__(self) -> None:
+        if self.after_days is None and self.time is None:
+            raise ValueError("give `after_days`, or the column of `time` at which labels are known")
+
+
 class Config(Section, frozen=True):
     """A configuration file. The defaults are IEEE-CIS and the fraud setting of Rigter et al."""
 
@@ -104,8 +137,11 @@ class Config(Section, frozen=True):
         ClassSettings("high_val", 10_800.0),
     )
     shifts: tuple[Shift, ...] = ()
+    profiles: Annotated[tuple[ProfileSettings, ...], Meta(max_length=MAX_PROFILES)] = ()
+    labels: LabelSettings | None = None
 
     def __post_init__(self) -> None:
+        self._check_profiles()
         if len(set(self.class_names)) < len(self.classes):
             raise ValueError("two classes have the same name; rename one")
         if len(self.bounds) != len(self.classes) - 1 or self.classes[-1].below is not None:
@@ -116,6 +152,33 @@ class Config(Section, frozen=True):
             raise ValueError("[[shifts]] take the place of `analysts`; remove one of them")
         if not 1 <= (peak := max(self.roster())) <= MAX_ANALYSTS:
             raise ValueError(f"the shifts peak at {peak} analysts; plan for 1 to {MAX_ANALYSTS}")
+
+    def _check_profiles(self) -> None:
+        names = [each.name for each in self.profiles]
+        if len(set(map(column_key, names))) < len(names):
+            raise ValueError("two profiles have the same name; rename one")
+        if len({each.identity for each in self.profiles}) < len(names):
+            raise ValueError("two profiles have the same columns; remove one")
+        roles = self.columns.roles | {"label's time": self.labels and self.labels.time}
+        taken = {column_key(name): role for role, name in roles.items() if name}
+        for profile in self.profiles:
+            if profile.partner not in (None, *set(names) - {profile.name}):
+                raise ValueError(f"the partner of {profile.name!r} must name another profile")
+            for key in profile.identity:
+                if taken.get(key, "amount") != "amount":
+                    raise ValueError(
+                        f"profile {profile.name!r} uses the column of the {taken[key]}; name a "
+                        "card, customer, merchant or device"
+                    )
+        if self.profiles and self.columns.probability:
+            raise ValueError(
+                "[[profiles]] feed casegate's classifier, and with `probability` none is fitted; "
+                "remove one of them"
+            )
+
+    def partner_of(self, profile: ProfileSettings) -> ProfileSettings | None:
+        others = (each for each in self.profiles if each.name != profile.name)
+        return next((each for each in others if profile.partner in (None, each.name)), None)
 
     @property
     def class_names(self) -> list[str]:

@@ -15,6 +15,8 @@ from casegate_engine.arrays import Floats
 MINUTE = 60
 HOUR = 3600
 DAY = 86_400
+WEEK = 7 * DAY
+MONTH = 30 * DAY
 MINUTES_A_DAY = 1440
 # Rates and thresholds are kept for each ten-minute bin. A threshold for every bin earns within
 # 0.1% of one for every minute.

@@ -9,17 +9,26 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from casegate_engine.assessment import Assessment, assess
 from casegate_engine.bundle.store import Store
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.decoding.fields import Fields
+from casegate_engine.decoding.fields import Fields, as_values
 from casegate_engine.decoding.formats import Decoded, Format
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.inputs import Activate, Event
+from casegate_engine.desk.inputs import Activate, Event, Label, Remember, Transaction
 from casegate_engine.desk.state import CompletionRule, DeskState
+from casegate_engine.desk.warmth import cold_warning
 from casegate_engine.errors import BundleError
-from casegate_engine.events import read_control, read_desk, read_transactions
+from casegate_engine.events import (
+    PROFILE_EVENT_FIELDS,
+    PROFILE_EVENTS,
+    read_control,
+    read_desk,
+    read_profile_event,
+)
 from casegate_engine.records import DeadLetter, Record, Refusal
-from casegate_engine.scoring.scorer import Scores
 
 #: So many events are enough to spread the cost of a call, and still fit the processor's cache.
 SLICE_EVENTS = 1000
@@ -39,6 +48,8 @@ class Result:
     #: The next event needs a bundle that cannot be read, so the caller must stop.
     fault: BundleError | None = None
     counts: Counter[str] = field(default_factory=Counter)
+    #: Warnings about conditions that last, for a `NoticeLog`.
+    notices: dict[str, str] = field(default_factory=dict)
     #: Processor time, by stage.
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
 
@@ -48,9 +59,11 @@ class _Routed:
     """Events and their desks, up to a switch of bundle, which changes how the rest are read."""
 
     desks: list[Desk | None] = field(default_factory=list)
-    #: None for an event that is misrouted, or a transaction that is not yet read.
+    #: None for an event that no desk will step on, or a transaction that is not yet assessed.
     events: list[Event | Refusal | None] = field(default_factory=list)
-    transactions: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
+    #: The places of the events that hold a transaction, and those of them that need no decision.
+    to_assess: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
+    profile_events: dict[int, Label | Remember] = field(default_factory=dict)
 
 
 @dataclass
@@ -78,12 +91,12 @@ class Decider:
             decoded = Decoded(part.values, self.event_format)
             routed = self._route(part, decoded, result)
             parsed = time.thread_time()
-            by_desk = _score(part, decoded.fields, routed)
+            assessed = _assess(part, decoded.fields, routed)
             scored = time.thread_time()
             result.handled += self._apply(part, routed, result)
             stepped = time.thread_time()
-            for desk, scores in by_desk.items():
-                _explain(desk, scores, result)
+            for desk, assessment in assessed.items():
+                _explain(desk, assessment, result)
             result.seconds["parse"] += parsed - started
             result.seconds["score"] += scored - parsed
             result.seconds["desk"] += stepped - scored
@@ -92,7 +105,11 @@ class Decider:
 
     def _route(self, batch: Batch, decoded: Decoded, result: Result) -> _Routed:
         routed, fields = _Routed(), decoded.fields
-        columns = fields.valid.tolist(), fields.column("_desk"), fields.column("_event")
+        addresses, kinds = (as_values(fields.column(name)) for name in ("_desk", "_event"))
+        around = {}
+        if any(kinds):
+            around = {name: as_values(fields.column(name)) for name in PROFILE_EVENT_FIELDS}
+        columns = fields.valid.tolist(), addresses, kinds
         for index, (valid, address, kind) in enumerate(zip(*columns, strict=True)):
             name = read_desk(address) if valid else decoded.refusal(index)
             desk: Desk | None = None
@@ -109,7 +126,15 @@ class Decider:
                     detail = f"desk {name!r} has no bundle; publish one for it"
                     event = Refusal("unknown_desk", detail)
                 elif kind is None:
-                    routed.transactions[desk].append(index)
+                    routed.to_assess[desk].append(index)
+                elif kind in PROFILE_EVENTS:
+                    row = {name: values[index] for name, values in around.items()}
+                    found = read_profile_event(row, batch.received_at[index], desk.bundle)
+                    if isinstance(found, Refusal):
+                        event = found
+                    else:
+                        routed.to_assess[desk].append(index)
+                        routed.profile_events[index] = found
                 else:
                     raw, received_at = decoded.values[index], batch.received_at[index]
                     event = read_control(raw, received_at, desk.bundle)
@@ -128,6 +153,7 @@ class Decider:
         if bundle_id is not None:
             state = DeskState(name, bundle_id, first_bundle=bundle_id, first_position=position)
             self.desks[name] = Desk(state, self.store.load(bundle_id), self.completion_rule)
+            self.desks[name].keep_profiles()
         return self.desks.get(name)
 
     def _apply(self, batch: Batch, routed: _Routed, result: Result) -> int:
@@ -160,22 +186,30 @@ class Decider:
         return None
 
 
-def _score(batch: Batch, fields: Fields, routed: _Routed) -> dict[Desk, Scores | None]:
-    """Read the transactions, each desk's together. No row's result depends on the others."""
-    by_desk: dict[Desk, Scores | None] = {}
-    for desk, rows in routed.transactions.items():
-        scorer = desk.bundle.scorer
-        by_desk[desk] = scorer.score(scorer.encoder.encode_events(fields, rows)) if scorer else None
-        events = read_transactions(fields, rows, batch.received_at, desk.bundle, by_desk[desk])
-        for row, event in zip(rows, events, strict=True):
-            routed.events[row] = event
-    return by_desk
+def _assess(batch: Batch, fields: Fields, routed: _Routed) -> dict[Desk, Assessment]:
+    """Assess each desk's transactions together, and put them in their places among the events."""
+    assessed, received_at = {}, np.array(batch.received_at, float)
+    for desk, places in routed.to_assess.items():
+        found = assess(desk, fields, np.array(places), routed.profile_events, received_at)
+        numbers = (each.tolist() for each in (found.times, found.amounts, found.probabilities))
+        transactions = map(Transaction, found.ids, *numbers, range(len(found.ids)))
+        for place, transaction in zip(found.events.tolist(), transactions, strict=True):
+            routed.events[place] = transaction
+        for place, refusal in found.refusals.items():
+            routed.events[place] = refusal
+        assessed[desk] = found
+    return assessed
 
 
-def _explain(desk: Desk, scores: Scores | None, result: Result) -> None:
-    if scores:
+def _explain(desk: Desk, assessment: Assessment, result: Result) -> None:
+    """Give the reasons for the scores that led to a case, and note what was amiss in scoring."""
+    if scores := assessment.scores:
         explained = scores.explain([transaction.row for transaction, _ in desk.to_explain])
         for (_, contributions), found in zip(desk.to_explain, explained, strict=True):
             contributions.extend(found)
         result.counts.update(missing_features=scores.missing, unseen_categories=scores.unseen)
     desk.to_explain.clear()
+    if assessment.cold:
+        name = desk.state.name
+        key = f"cold {name} {desk.bundle.id}"
+        result.notices.setdefault(key, cold_warning(name, assessment.cold))

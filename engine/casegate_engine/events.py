@@ -1,17 +1,21 @@
 """Decoded fields -> events that a desk can act on, or the reason why not."""
 
-from collections.abc import Sequence
-from math import inf
+from dataclasses import dataclass
 
+import numpy as np
+
+from casegate_engine.arrays import Cells, Floats
 from casegate_engine.bundle.format import BUNDLE_ID, Bundle
 from casegate_engine.bundle.store import DEFAULT_DESK, DESK_NAME
 from casegate_engine.config import MAX_ANALYSTS
 from casegate_engine.daytime import FIRST_CALENDAR_TIME, LAST_TIME
-from casegate_engine.decoding.fields import Fields
-from casegate_engine.decoding.json_object import parse
+from casegate_engine.decoding.fields import Rows, as_values
+from casegate_engine.decoding.json_object import Row, parse
 from casegate_engine.desk.inputs import (
     Activate,
     Event,
+    Label,
+    Remember,
     ReviewEnded,
     StaffingChange,
     Tick,
@@ -19,10 +23,12 @@ from casegate_engine.desk.inputs import (
 )
 from casegate_engine.errors import quoted
 from casegate_engine.records import Defect, Refusal
-from casegate_engine.scoring.scorer import Scores
-from casegate_engine.spelling import read_finite, read_id, read_moment
+from casegate_engine.spelling import column_key, read_finite, read_id, read_moment, read_truth
 
 MAX_SECONDS_AHEAD = 300
+#: Events that change nothing but the profiles, and the fields that `read_profile_event` needs.
+PROFILE_EVENTS = ("label", "remember")
+PROFILE_EVENT_FIELDS = ("_event", "transaction", "fraud", "time", "past")
 
 
 def read_desk(name: object) -> str | Refusal:
@@ -33,51 +39,70 @@ def read_desk(name: object) -> str | Refusal:
     return _refuse("unknown_desk", "_desk", name, "the name of a published desk")
 
 
-def read_transactions(
-    fields: Fields,
-    rows: Sequence[int],
-    received_at: Sequence[float],
-    bundle: Bundle,
-    scores: Scores | None,
-) -> list[Transaction | Refusal]:
-    """Check some rows. Without `scores`, each must carry the user's own probability."""
+@dataclass(frozen=True)
+class Transactions:
+    """The values of some rows that a desk needs. Those of a refused row mean nothing."""
+
+    ids: list[str]
+    times: Floats
+    amounts: Floats
+    #: The user's own, or zeros.
+    probabilities: Floats
+    #: By row.
+    refusals: dict[int, Refusal]
+
+
+def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transactions:
+    """Check the id, time and amount of each row, and its probability if the user supplies those."""
     columns = bundle.config.columns
-    if scores:
-        probabilities = scores.probabilities.tolist()
-    else:
-        probabilities = list(map(fields.column(columns.probability or "").__getitem__, rows))
-    ids, times, amounts = map(fields.column, (columns.id, columns.time, columns.amount))
-    events = []
-    for place, (row, probability) in enumerate(zip(rows, probabilities, strict=True)):
-        event = read_transaction(
-            ids[row], times[row], amounts[row], probability, received_at[row], bundle
-        )
-        if isinstance(event, Transaction):
-            event.row = place
-        events.append(event)
-    return events
+    raw = [rows.column(name) for name in (columns.id, columns.time, columns.amount)]
+    raw.append(rows.column(columns.probability) if columns.probability else np.zeros(len(rows)))
+    ids = [read_id(value) or "" for value in raw[0].tolist()]
+    times, amounts, probabilities = map(_plain_numbers, raw[1:])
+    probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
+    # Nearly every row has plain numbers in range, and needs no more reading.
+    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME) & np.isfinite(amounts)
+    plain &= (probabilities >= 0) & (probabilities <= 1) & np.array(list(map(bool, ids)), bool)
+    refusals, others = {}, np.flatnonzero(~plain)
+    values = (as_values(cells[others]) for cells in raw)
+    for row, id_, time, amount, probability in zip(others.tolist(), *values, strict=True):
+        probability = 0.0 if rows.wrapped[row] else probability
+        found = _read_numbers(time, amount, probability, received_at[row], bundle)
+        if not ids[row]:
+            refusals[row] = _refuse_id(columns.id, id_)
+        elif isinstance(found, Refusal):
+            refusals[row] = found
+        else:
+            times[row], amounts[row], probabilities[row] = found
+    return Transactions(ids, times, amounts, probabilities, refusals)
 
 
 def read_transaction(
-    id_: object,
-    time: object,
-    amount: object,
-    probability: object,
-    received_at: float,
-    bundle: Bundle,
+    row: Row, received_at: float, bundle: Bundle, *, wrapped: bool = False
 ) -> Transaction | Refusal:
-    columns = bundle.config.columns
+    """Check one parsed event, as `read_transactions` checks many."""
+    columns, prefix = bundle.config.columns, "transaction." * wrapped
+    id_, time, amount, probability = (
+        row.get(column_key(prefix + name)) if name else 0.0
+        for name in (columns.id, columns.time, columns.amount, not wrapped and columns.probability)
+    )
     if (text := read_id(id_)) is None:
         return _refuse_id(columns.id, id_)
-    if (  # Nearly every event has three plain numbers in range, and needs no more reading.
-        type(time) is float
-        and type(amount) is float
-        and type(probability) is float
-        and 0 <= time <= received_at < LAST_TIME
-        and -inf < amount < inf
-        and 0 <= probability <= 1
-    ):
-        return Transaction(text, time, amount, probability)
+    found = _read_numbers(time, amount, probability, received_at, bundle)
+    return found if isinstance(found, Refusal) else Transaction(text, *found)
+
+
+def _plain_numbers(cells: Cells) -> Floats:
+    """A copy, with NaN for whatever is not a float already."""
+    if cells.dtype != object:
+        return cells.copy()
+    return np.array([each if type(each) is float else np.nan for each in cells.tolist()], float)
+
+
+def _read_numbers(
+    time: object, amount: object, probability: object, received_at: float, bundle: Bundle
+) -> tuple[float, float, float] | Refusal:
+    columns = bundle.config.columns
     if isinstance(seconds := _read_time(columns.time, time, received_at, bundle), Refusal):
         return seconds
     if (money := read_finite(amount)) is None:
@@ -85,11 +110,24 @@ def read_transaction(
     if (chance := read_finite(probability)) is None or not 0 <= chance <= 1:
         name = columns.probability or ""
         return _refuse("bad_probability", name, probability, "a number from 0 to 1")
-    return Transaction(text, seconds, money, chance)
+    return seconds, money, chance
+
+
+def read_profile_event(row: Row, received_at: float, bundle: Bundle) -> Remember | Label | Refusal:
+    """Read the fields around the transaction in a `remember` or a `label` event."""
+    if type(row["transaction"]) is not dict:
+        wanted = "the transaction as an object, as it was first sent"
+        return _refuse("bad_transaction", "transaction", row["transaction"], wanted)
+    if row["_event"] == "remember":
+        return Remember()
+    if (fraud := read_truth(row["fraud"])) is None:
+        return _refuse("bad_label", "fraud", row["fraud"], "true or false")
+    time = _read_time("time", row["time"], received_at, bundle)
+    return time if isinstance(time, Refusal) else Label(fraud, time, row["past"] is True)
 
 
 def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Refusal:
-    """Read an event that has an `_event` key."""
+    """Read an event that has an `_event` key, and is not one of `PROFILE_EVENTS`."""
     row = parse(raw)
     if isinstance(row, Refusal):
         return row
@@ -100,7 +138,8 @@ def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Refu
             return Activate(target)
         return _refuse("bad_bundle", "bundle", target, "a whole id from `casegate bundles`")
     if kind not in ("completion", "staffing", "tick"):
-        return _refuse("unknown_event", "_event", kind, "completion, staffing, activate or tick")
+        wanted = "completion, staffing, activate, tick, label or remember"
+        return _refuse("unknown_event", "_event", kind, wanted)
     time = _read_time("time", row.get("time"), received_at, bundle)
     if isinstance(time, Refusal):
         return time

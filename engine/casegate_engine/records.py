@@ -34,15 +34,19 @@ Defect = Literal[
     "bad_probability",
     "bad_analysts",
     "bad_bundle",
+    "bad_label",
+    "bad_transaction",
 ]
 
 
-class Contribution(Struct, frozen=True, gc=False):
+class Contribution(Struct, frozen=True, gc=False, omit_defaults=True):
     """How far one feature moved the log-odds of fraud. Positive is towards fraud."""
 
     feature: str
     value: float | str | None
     contribution: float
+    #: For a feature from a profile, its value in words.
+    text: str | None = None
 
 
 class Decision(Struct, kw_only=True, tag_field="event", tag="decision", gc=False):

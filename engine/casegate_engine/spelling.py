@@ -17,7 +17,7 @@ DateOrder = Literal["day-first", "month-first"]
 
 MAX_ID_LENGTH = 256
 # No more of a text is read, since normalising and matching can take quadratic time.
-_LONGEST_TEXT = 300
+LONGEST_TEXT = 300
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
 
 
@@ -26,7 +26,7 @@ def column_key(name: str) -> str:
 
     A leading underscore stays, which keeps `_desk` apart from a column called `desk`.
     """
-    return _column_key(name[:_LONGEST_TEXT])
+    return _column_key(name[:LONGEST_TEXT])
 
 
 @lru_cache(maxsize=8192)
@@ -66,11 +66,22 @@ def read_category(value: object) -> str | None:
         value = int(value)
     if not isinstance(value, str | int | float):
         return None
-    text = unicodedata.normalize("NFC", " ".join(str(value).split())[:_LONGEST_TEXT])
+    text = unicodedata.normalize("NFC", " ".join(str(value).split())[:LONGEST_TEXT])
     folded = text.casefold()
     if folded in MISSING:
         return None
     return folded if folded in ("true", "false") else text
+
+
+_TRUTHS = dict.fromkeys(("1", "true", "yes", "t", "y"), True)
+_TRUTHS |= dict.fromkeys(("0", "false", "no", "f", "n"), False)
+
+
+def read_truth(value: object) -> bool | None:
+    """Read 0 or 1, true or false, yes or no."""
+    if type(value) is bool:
+        return value
+    return _TRUTHS.get((read_id(value) or "").casefold())
 
 
 _CODES = "USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR|SGD|HKD"
@@ -88,7 +99,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 def _as_typed(text: str) -> str:
     """Turn full-width digits, no-break spaces and typographic marks into plain ones."""
-    text = text.strip() if len(text) <= _LONGEST_TEXT else ""
+    text = text.strip() if len(text) <= LONGEST_TEXT else ""
     return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
 
 

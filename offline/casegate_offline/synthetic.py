@@ -69,13 +69,35 @@ def synthesise(
     return transactions, identities.filter(has_identity)
 
 
+def with_entities(transactions: pl.DataFrame, seed: int = 0) -> pl.DataFrame:
+    """Add cards and merchants. Some frauds come in bursts on a card, and some at a merchant."""
+    random, rows = np.random.default_rng(seed), len(transactions)
+    cards, merchants = max(rows // 12, 30), max(rows // 100, 30)
+    card, merchant = random.integers(0, cards, rows), random.integers(0, merchants, rows)
+    frauds = np.flatnonzero(transactions["isFraud"].to_numpy())
+    # A stolen card is used for a few frauds in a row.
+    bursts = (random.random(len(frauds)) < 0.3).cumsum()
+    stolen = random.random(len(frauds)) < 0.45
+    card[frauds[stolen]] = random.integers(0, cards, len(frauds) + 1)[bursts[stolen]]
+    # One merchant in thirty is compromised at any time, for ten days.
+    lots = max(merchants // 30, 1)
+    lot = random.integers(0, lots, len(frauds))
+    period = (transactions["TransactionDT"].to_numpy()[frauds] // DAY + lot) // 10
+    compromised = random.random(len(frauds)) < 0.35
+    merchant[frauds[compromised]] = ((period * lots + lot) * 7 % merchants)[compromised]
+    return transactions.with_columns(
+        card_id=pl.format("c{}", pl.Series(card)), merchant_id=pl.format("m{}", pl.Series(merchant))
+    )
+
+
 def write_synthetic(
-    folder: Path, days: int, rows_per_day: int = 4000, seed: int = 0
+    folder: Path, days: int, rows_per_day: int = 4000, seed: int = 0, *, entities: bool = False
 ) -> tuple[Path, Path]:
     folder.mkdir(parents=True, exist_ok=True)
     paths = folder / "synthetic_transaction.csv", folder / "synthetic_identity.csv"
-    for frame, path in zip(synthesise(days, rows_per_day, seed), paths, strict=True):
-        frame.write_csv(path)
+    transactions, identities = synthesise(days, rows_per_day, seed)
+    (with_entities(transactions, seed) if entities else transactions).write_csv(paths[0])
+    identities.write_csv(paths[1])
     return paths
 
 

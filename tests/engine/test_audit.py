@@ -5,7 +5,6 @@ from itertools import islice
 
 import pytest
 
-from casegate_engine.stream.journal import HEAD_KEY
 from tests.support.bundles import payment, store_of, traffic
 from tests.support.commands import run
 from tests.support.interface import assert_keeps_released
@@ -35,8 +34,6 @@ def audit_with(rig_for, sound, status=1, **changes):
         for kind, records in topics.items():
             pairs = [(each.key, each.value) for each in records]
             for key, value in changes.get(kind, list)(pairs):
-                if key == HEAD_KEY:
-                    value = json.dumps(json.loads(value) | {"parts_from": 0}).encode()
                 producer.send(getattr(rig.topics, kind), value, key)
     return run(
         "audit", *rig.where, "--store", store.path, "--wait", 0, "--json", status=status

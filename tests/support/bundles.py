@@ -1,6 +1,8 @@
 """Bundles made to order, and events for them. They take the user's probability, `p`."""
 
 import random
+from dataclasses import replace
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from casegate_engine.bundle.format import (
     Baselines,
     Bundle,
+    FitFacts,
     HistoryFacts,
     Manifest,
     Plan,
@@ -18,6 +21,7 @@ from casegate_engine.bundle.table import ThresholdTable, state_count
 from casegate_engine.config import Config
 from casegate_engine.scoring.scorer import Calibration
 from casegate_offline.solver.states import enumerate_states
+from casegate_offline.training.features import profile_feature_name, profile_features
 
 COLUMNS = {"id": "id", "time": "at", "amount": "amount", "label": "fraud", "probability": "p"}
 CLASSES = [
@@ -44,6 +48,36 @@ def bundle_of(threshold=1.0, per_busy=0.0, discount=(1.0, 0), start=0.0, **setti
     table = ThresholdTable(np.zeros(1), values)
     rates = np.full((classes, 144), 0.01)
     return Bundle("0" * 16, manifest, (), None, table, rates, (np.ones(1),) * classes)
+
+
+PROFILES = [{"name": "card", "columns": ["card"]}, {"name": "shop", "columns": ["shop"]}]
+
+
+@cache
+def _model_of(features):
+    """A forest that every feature moves."""
+    import lightgbm
+
+    random = np.random.default_rng(0)
+    matrix = random.lognormal(0, 3, (4000, features))
+    labels = np.log(matrix).sum(axis=1) + random.normal(0, 3, 4000) > 5 * features**0.5
+    settings = {"objective": "binary", "verbosity": -1, "num_threads": 1, "feature_fraction": 0.2}
+    return lightgbm.train(settings, lightgbm.Dataset(matrix, labels), 20).model_to_string()
+
+
+def profiled_bundle(profiles=PROFILES, warm_up_seconds=0.0, threshold=1.0, **settings):
+    """Scores each transaction on every statistic of its profiles, and on nothing else."""
+    bundle = bundle_of(threshold, **settings)
+    own = {"columns": COLUMNS | {"probability": None}, "profiles": profiles}
+    own |= {"labels": {"after_days": 0}}
+    config = msgspec.convert(msgspec.to_builtins(bundle.config) | own, Config)
+    features = profile_features(config)
+    fit = FitFacts(warm_up_seconds={each["name"]: warm_up_seconds for each in profiles})
+    bundle = bundle.amended(
+        config=config, features=features, fit=fit, calibration=Calibration(1, 1)
+    )
+    names = tuple(map(profile_feature_name, features))
+    return replace(bundle, feature_names=names, model=_model_of(len(features)))
 
 
 def store_of(folder, **bundles):
@@ -82,4 +116,16 @@ def traffic(seed, desks=("default",), start=0):
         else:
             when = max(0, at - rng.choice([0] * 30 + [20, 5000]))
             amount, p = round(rng.lognormvariate(4, 1) - 5, 2), round(rng.betavariate(1, 20), 4)
-            yield payment(f"{seed}-{number}", when, amount, p) | desk
+            entities = {"card": rng.choice([None, *range(40)]), "shop": f"s{rng.randrange(9)}"}
+            row = payment(f"{seed}-{number}", when, amount, p, **entities)
+            if luck < 0.17:
+                yield {"_event": "remember", "transaction": row} | desk
+            elif luck < 0.22:
+                yield {
+                    "_event": "label",
+                    "fraud": luck < 0.19,
+                    "time": at,
+                    "transaction": row,
+                } | desk
+            else:
+                yield row | desk

@@ -13,7 +13,7 @@ import uuid
 from collections import defaultdict
 from contextlib import closing, contextmanager
 
-from kafka import KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer
 from prometheus_client.parser import text_string_to_metric_families
 
 from casegate._broker import free_port
@@ -140,6 +140,14 @@ class Rig:
 
     def producer(self, **settings):
         return closing(KafkaProducer(**self.connection.options, **({"linger_ms": 5} | settings)))
+
+    def admin(self):
+        return closing(KafkaAdminClient(**self.connection.options))
+
+    def delete_topic(self, topic):
+        with self.admin() as kafka:
+            kafka.delete_topics([topic])
+            wait_until(lambda: topic not in kafka.list_topics(), f"{topic} to go")
 
     def home(self, event):
         desk = event.get("_desk", "default") if isinstance(event, dict) else "default"

@@ -12,11 +12,17 @@ from casegate_engine.bundle.store import Store
 from casegate_engine.decoding.json_object import parse
 from casegate_engine.desk.inputs import Activate, Event
 from casegate_engine.errors import BundleError
-from casegate_engine.events import read_control, read_desk, read_transaction
+from casegate_engine.events import (
+    PROFILE_EVENT_FIELDS,
+    PROFILE_EVENTS,
+    read_control,
+    read_desk,
+    read_profile_event,
+    read_transaction,
+)
+from casegate_engine.journal.reader import Saved
 from casegate_engine.records import DeadLetter, Refusal, decode_record, encode_record
-from casegate_engine.spelling import column_key
 from casegate_engine.stream.inputs import batch_of, partition_decider, receipt_time
-from casegate_engine.stream.journal import Saved
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics, home_partition
 
 #: A partition and an offset.
@@ -85,13 +91,14 @@ class Books:
             return False
         ledger = self._ledgers[name]
         event: Event | Refusal
+        if row.get("_event") in PROFILE_EVENTS:
+            around = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
+            if isinstance(read_profile_event(around, received_at, ledger.bundle), Refusal):
+                return False
+            inner = read_transaction(row, received_at, ledger.bundle, wrapped=True)
+            return not isinstance(inner, Refusal)
         if row.get("_event") is None:
-            columns = ledger.bundle.config.columns
-            id_, time, amount = (
-                row.get(column_key(c)) for c in (columns.id, columns.time, columns.amount)
-            )
-            chance = row.get(column_key(columns.probability)) if columns.probability else 0.0
-            event = read_transaction(id_, time, amount, chance, received_at, ledger.bundle)
+            event = read_transaction(row, received_at, ledger.bundle)
         else:
             event = read_control(record.value, received_at, ledger.bundle)
         if isinstance(event, Activate) and not self._topics.shadow:

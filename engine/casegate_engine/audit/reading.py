@@ -9,9 +9,10 @@ from casegate_engine.audit.books import Books
 from casegate_engine.audit.findings import Audit
 from casegate_engine.bundle.store import Store
 from casegate_engine.errors import BrokerError, CasegateError
+from casegate_engine.journal.reader import Saved
 from casegate_engine.stream.connection import Connection
-from casegate_engine.stream.journal import Saved, read_saved
 from casegate_engine.stream.log import Log, open_log
+from casegate_engine.stream.state_topic import read_saved
 from casegate_engine.stream.topics import Topics, served_partitions
 
 
@@ -58,7 +59,10 @@ async def _audit(
 
 
 async def _states(log: Log, topics: Topics, partitions: range) -> dict[int, Saved]:
-    found = {number: (await read_saved(log, topics.state, number))[0] for number in partitions}
+    found = {
+        number: (await read_saved(log, topics.state, number, states_only=True))[0]
+        for number in partitions
+    }
     return {number: saved for number, saved in found.items() if saved}
 
 

@@ -30,7 +30,8 @@ from casegate_engine.scoring.forest import Forest
 from casegate_engine.scoring.scorer import Calibration, Scorer
 from casegate_engine.spelling import column_key
 
-BUNDLE_FORMAT = 1
+# Format 2 only adds to the manifest, so a bundle of format 1 opens with the defaults.
+BUNDLE_FORMAT = 2
 BUNDLE_ID = re.compile(r"[0-9a-f]{16}")
 MANIFEST = "manifest.json"
 _NAMES = "names.json"
@@ -73,6 +74,19 @@ class HistoryFacts(Struct, frozen=True):
     missing_shares: tuple[float, ...]
 
 
+class FitFacts(Struct, frozen=True):
+    """What training chose for the classifier, by how it did on later rows."""
+
+    trees: int = 0
+    leaves: int = 0
+    #: For each feature, its share of the gain of all splits.
+    importances: tuple[float, ...] = ()
+    #: The groups of profile statistics that did not help.
+    dropped_groups: tuple[str, ...] = ()
+    #: By the name of each profile that a feature comes from: how much history it needs.
+    warm_up_seconds: dict[str, float] = {}
+
+
 class Baselines(Struct, frozen=True):
     """What replay compares against, tuned on the training days."""
 
@@ -92,6 +106,7 @@ class Manifest(Struct, frozen=True):
     waiting_discount: WaitingDiscount = msgspec.field(name="patience")
     history: HistoryFacts
     baselines: Baselines
+    fit: FitFacts = msgspec.field(default_factory=FitFacts)
 
 
 class _Envelope(Struct):

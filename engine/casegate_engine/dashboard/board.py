@@ -10,6 +10,7 @@ from casegate_engine.bundle.store import Store
 from casegate_engine.daytime import DAY, HOUR, QUARTER_HOUR, day_name, local_time
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import CompletionRule, DeskState
+from casegate_engine.desk.warmth import cold_profiles, cold_warning
 from casegate_engine.errors import BundleError
 from casegate_engine.records import Completion, DeadLetter, Decision, Record
 
@@ -88,7 +89,9 @@ class Board:
             return {"time": time} | {name: getattr(decision, name) for name in fields}
 
         thresholds = desk.thresholds or []
+        cold = cold_profiles(state, bundle)
         return view | {
+            "warnings": [cold_warning(state.name, cold)] if cold else [],
             "clock": f"day {day_name(int(today))}, {_time_of_day(state.clock, zone)} {zone}",
             "analysts": desk.head_count,
             "waiting": len(state.waiting),

@@ -10,10 +10,11 @@ from aiokafka.errors import KafkaError
 from casegate_engine.dashboard.board import Board
 from casegate_engine.daytime import HOUR
 from casegate_engine.errors import BrokerError, CasegateError
+from casegate_engine.journal.reader import states_in
 from casegate_engine.records import decode_record
 from casegate_engine.stream.connection import Connection
-from casegate_engine.stream.journal import read_saved, state_in
 from casegate_engine.stream.log import Log, open_log
+from casegate_engine.stream.state_topic import read_saved
 from casegate_engine.stream.topics import Topics, served_partitions
 
 _POLL_SECONDS = 0.5
@@ -62,7 +63,7 @@ class Follower:
             first, end = await reader.span(topic, number)
         place = topic, number
         if place not in self._offsets and topic == self._topics.state:
-            saved, self._offsets[place] = await read_saved(reader, topic, number)
+            saved, self._offsets[place] = await read_saved(reader, topic, number, states_only=True)
             self._board.states |= saved.states if saved else {}
         elif place not in self._offsets:
             start = await reader.offset_at(topic, number, time.time() - _LOOK_BACK_SECONDS)
@@ -73,6 +74,7 @@ class Follower:
                 if topic != self._topics.state:
                     with suppress(ValueError):  # Reporting unreadable records is the audit's job.
                         self._board.take(decode_record(record.value or b""))
-                elif state := state_in(record.key, record.value, topic):
-                    self._board.states[state.name] = state
+                else:
+                    for state in states_in(record.key, record.value, topic):
+                        self._board.states[state.name] = state
         self._offsets[place] = max(end, self._offsets[place])

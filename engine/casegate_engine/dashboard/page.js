@@ -81,8 +81,8 @@ const ID = ["Id", "text", (each) => each.id];
 const PRICE = ["Price", "figure", (each) => number(each.price, 2)];
 
 function why(decision) {
-  const reasons = decision.contributions.map(({ feature, value, contribution }) =>
-    `${contribution > 0 ? "▲" : "▼"}\u00a0${feature} = ${value ?? "missing"}`);
+  const reasons = decision.contributions.map(({ feature, value, contribution, text }) =>
+    `${contribution > 0 ? "▲" : "▼"}\u00a0${text ?? `${feature} = ${value ?? "missing"}`}`);
   return note(reasons.join(", ") || "Scored by your own model.");
 }
 
@@ -92,6 +92,7 @@ function deskSection(desk) {
   const busy = desk.classes.reduce((sum, each) => sum + each.busy, 0);
   return html("section", {},
     html("header", {}, title, note(`${desk.clock} · bundle ${desk.bundle}`)),
+    desk.warnings.map((text) => html("p", { class: "notice", role: "alert" }, text)),
     html("dl", { class: "stats" },
       stat("Value reviewed today", number(desk.value_today), "Expected fraud: the prices of finished reviews."),
       stat("Reviews today", number(desk.reviews_today), "Since midnight on the desk's clock."),

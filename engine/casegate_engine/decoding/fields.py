@@ -1,21 +1,22 @@
 """A batch of raw events, as a sparse table of fields."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from casegate_engine.arrays import Flags, Floats
+from casegate_engine.arrays import Cells, Flags, Floats, Integers
 from casegate_engine.decoding.json_object import loads
-from casegate_engine.decoding.scanner import NONE, scan
-from casegate_engine.spelling import column_key
+from casegate_engine.decoding.scanner import IS_KEY, NONE, PARENT, scan
+from casegate_engine.spelling import LONGEST_TEXT, column_key
 
 _INVALID = object()
 
 
 class Fields:
-    """The fields of many events, read by column.
+    """The fields of many events, read by column. A nested field is named by its dotted path.
 
     Where an event spells one name in several ways, the first spelling in the alphabet counts.
     """
@@ -27,45 +28,70 @@ class Fields:
         #: Which events are JSON objects within the limits.
         self.valid: Flags = valid
         self._values = _parse_tokens([data[start:end] for start, end in tokens[:, :2].tolist()])
-        self._owners: list[int] = tokens[:, 2].tolist()
+        #: For each token that is a value, the token of its key.
+        self._owners: list[int] = np.where(tokens[:, IS_KEY], NONE, tokens[:, PARENT]).tolist()
         # A plain number has the token NONE, which is -1, so it looks up the extra last entry.
         invalid = np.array([value is _INVALID for value in self._values] + [False])
         if invalid.any():
             self.valid[fields[0, invalid[fields[1]] | invalid[fields[2]]]] = False
             kept = self.valid[fields[0]]
             fields, numbers = fields[:, kept], numbers[kept]
-        names = np.flatnonzero((tokens[:, 2] == NONE) & ~invalid[:-1]).tolist()
-        self._keys = {token: column_key(self._values[token]) for token in names}
-        if len(set(self._keys.values())) < len(self._keys):
+        paths = self._paths(tokens)
+        self._keys = {token: column_key(path) for token, path in paths.items()}
+        self._spellings: dict[str, list[int]] = {}
+        for token, key in self._keys.items():
+            self._spellings.setdefault(key, []).append(token)
+        if len(self._spellings) < len(self._keys):
             # Later fields overwrite earlier ones, so the spelling that counts is moved last.
             ranks = np.zeros(len(tokens), np.int32)
-            spellings = sorted({self._values[token] for token in names}, reverse=True)
-            rank_of = {spelling: rank for rank, spelling in enumerate(spellings)}
-            ranks[names] = [rank_of[self._values[token]] for token in names]
+            rank_of = {p: rank for rank, p in enumerate(sorted(set(paths.values()), reverse=True))}
+            ranks[list(paths)] = [rank_of[path] for path in paths.values()]
             order = np.argsort(ranks[fields[1]], kind="stable")
             fields, numbers = fields[:, order], numbers[order]
         self._rows, self._names, self._tokens = fields.astype(np.intp)
         self._numbers = numbers
+        self._columns: dict[str, Cells] = {}
 
-    def column(self, name: str) -> list[Any]:
-        """Each event's value under any spelling of `name`, or None."""
-        key, values = column_key(name), np.full(len(self.valid), None)
-        spellings = [token for token, each in self._keys.items() if each == key]
-        if spellings:
-            named = self._names == spellings[0]
-            for other in spellings[1:]:
-                named |= self._names == other
-            at = np.flatnonzero(named)
-            found = self._numbers[at].astype(object)
-            for place in np.flatnonzero(self._tokens[at] != NONE).tolist():
-                found[place] = self._values[self._tokens.item(at.item(place))]
-            values[self._rows[at]] = found
-        listed: list[Any] = values.tolist()
-        return listed
+    def _paths(self, tokens: Integers) -> dict[int, str]:
+        """The dotted path of each key's token. A parent always has a lower number."""
+        paths: dict[int, str] = {}
+        keys = np.flatnonzero(tokens[:, IS_KEY])
+        for token, parent in zip(keys.tolist(), tokens[keys, PARENT].tolist(), strict=True):
+            name = str(self._values[token])
+            paths[token] = name if parent == NONE else f"{paths[parent][:LONGEST_TEXT]}.{name}"
+        return paths
+
+    def __len__(self) -> int:
+        return len(self.valid)
+
+    def has(self, name: str) -> bool:
+        """Whether any event may have this field."""
+        return column_key(name) in self._spellings
+
+    def column(self, name: str) -> Cells:
+        """Each event's value under any spelling of `name`: floats, if all are plain numbers."""
+        key = column_key(name)
+        if key not in self._columns:
+            self._columns[key] = self._column(self._spellings.get(key, []))
+        return self._columns[key]
+
+    def _column(self, spellings: list[int]) -> Cells:
+        named = np.zeros(len(self._names), bool)
+        for token in spellings:
+            named |= self._names == token
+        at = np.flatnonzero(named)
+        found, tokens = self._numbers[at], self._tokens[at]
+        cells: Cells = np.full(len(self), np.nan)
+        if len(others := np.flatnonzero(tokens != NONE)):
+            cells, found = np.full(len(self), None), found.astype(object)
+            values = map(self._values.__getitem__, tokens[others].tolist())
+            found[others] = np.fromiter(values, object, len(others))
+        cells[self._rows[at]] = found
+        return cells
 
     def matrix(
         self,
-        rows: Sequence[int],
+        rows: Integers,
         places: Mapping[str, int],
         categorical: Flags,
         encode: Callable[[int, Any], float],
@@ -96,11 +122,49 @@ class Fields:
         return matrix[:-1, :-1].copy()
 
 
+def as_values(cells: Cells) -> list[Any]:
+    """A column as a list, with None where there is no value."""
+    values: list[Any] = (cells if cells.dtype == object else _as_objects(cells)).tolist()
+    return values
+
+
+def _as_objects(numbers: Floats) -> Cells:
+    cells = numbers.astype(object)
+    cells[np.isnan(numbers)] = None
+    return cells
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some of the events, as a table of transactions. Those in `wrapped` have theirs inside."""
+
+    fields: Fields
+    events: Integers
+    wrapped: Flags
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def take(self, rows: Flags) -> "Rows":
+        return Rows(self.fields, self.events[rows], self.wrapped[rows])
+
+    def column(self, name: str) -> Cells:
+        outer = self.fields.column(name)[self.events]
+        if not self.wrapped.any():
+            return outer
+        inner = self.fields.column(f"transaction.{name}")[self.events]
+        if outer.dtype != inner.dtype:
+            outer, inner = (c if c.dtype == object else _as_objects(c) for c in (outer, inner))
+        return np.where(self.wrapped, inner, outer)
+
+
 def _parse_tokens(tokens: list[bytes]) -> list[Any]:
     """Parse them as one JSON array, or one by one if that fails.
 
     A token's brackets are balanced and it has no comma outside them, so two cannot merge.
+    A nested object, whose fields are read in their own right, is parsed as an empty one.
     """
+    tokens = [b"{}" if token == b"{" else token for token in tokens]
     try:
         values: list[Any] = msgspec.json.decode(b"[" + b",".join(tokens) + b"]")
     except ValueError:

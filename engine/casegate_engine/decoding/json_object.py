@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -10,7 +11,7 @@ import numpy as np
 
 from casegate_engine.errors import quoted
 from casegate_engine.records import Refusal
-from casegate_engine.spelling import column_key
+from casegate_engine.spelling import LONGEST_TEXT, column_key
 
 MAX_EVENT_BYTES = 1_000_000
 MAX_DEPTH = 64
@@ -34,7 +35,7 @@ def parse(raw: bytes) -> Row | Refusal:
         return Refusal("too_large", f"{len(raw):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
     # A stated depth, rather than the parser's, so that every worker refuses the same events.
     if raw.count(b"[") + raw.count(b"{") > MAX_DEPTH and _depth(raw) > MAX_DEPTH:
-        return Refusal("too_deep", f"nested over {MAX_DEPTH} levels; send a flat object")
+        return Refusal("too_deep", f"nested over {MAX_DEPTH} levels; send a flatter object")
     try:
         row = loads(raw.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError as error:
@@ -44,7 +45,16 @@ def parse(raw: bytes) -> Row | Refusal:
     if type(row) is not dict:
         return Refusal("not_json", f"{quoted(row)} is not an object; send one JSON object")
     # Of two spellings of one name, the first in the alphabet is written last, and so wins.
-    return {column_key(name): row[name] for name in sorted(row, reverse=True)}
+    values = dict(flatten(row))
+    return {column_key(path): values[path] for path in sorted(values, reverse=True)}
+
+
+def flatten(row: Row, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each field with its dotted path. A nested object comes empty, and then its fields."""
+    for name, value in row.items():
+        yield prefix + name, {} if type(value) is dict else value
+        if type(value) is dict:
+            yield from flatten(value, f"{(prefix + name)[:LONGEST_TEXT]}.")
 
 
 def _depth(raw: bytes) -> int:

@@ -4,6 +4,9 @@ Building a dictionary for each event, and looking features up in it, costs five 
 the forest does. So the scanner reads only an object's outline and its plain numbers. Every key,
 and every other value, is a *token*: a span of bytes that it leaves to a real JSON parser. Equal
 tokens are found by hashing, so each is parsed once for the batch.
+
+The fields of a nested object are fields too. Their keys have the enclosing key as their parent.
+The nested object itself is a field whose token is its opening brace.
 """
 
 import numpy as np
@@ -11,9 +14,10 @@ import numpy as np
 from casegate_engine.arrays import Flags, Floats, Integers, compiled
 from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES
 
-#: Stands where a token's number would. As a field's value it means "a plain number", and as a
-#: token's key it means "this token is a key itself".
+#: Stands where a token's number would: a value is a plain number, or a key has no parent.
 NONE = -1
+#: The columns of the table of tokens.
+START, END, PARENT, IS_KEY = range(4)
 
 _QUOTE, _ESCAPE, _COMMA, _COLON, _MINUS, _POINT, _ZERO, _OPEN, _CLOSE = b'"\\,:-.0{}'
 # With up to 15 digits, both a number's digits and its power of ten are exact floats, and so
@@ -49,13 +53,13 @@ def _string_end(data: Integers, at: int, end: int) -> int:
 
 
 @compiled(forceinline=True)
-def _value_end(data: Integers, at: int, end: int) -> int:
+def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
     """The comma or brace after a value, or `end` if there is none or it nests too deep."""
-    depth = 1
+    depth = enclosing
     while at < end and depth <= MAX_DEPTH:
         byte = _byte(data, at)
         closes = byte | 0x20 == _CLOSE  # Setting this bit turns a square bracket into a brace.
-        if depth == 1 and (byte == _COMMA or closes):
+        if depth == enclosing and (byte == _COMMA or closes):
             return at
         depth += int(byte | 0x20 == _OPEN) - int(closes)
         at = _string_end(data, at, end) if byte == _QUOTE else at + 1
@@ -90,21 +94,29 @@ def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
 
 @compiled(forceinline=True)
 def _intern(
-    data: Integers, start: int, end: int, key: int, slots: Integers, tokens: Integers, count: int
+    data: Integers,
+    start: int,
+    end: int,
+    parent: int,
+    is_key: int,
+    slots: Integers,
+    tokens: Integers,
+    count: int,
 ) -> int:
-    """Return the number of the token that has these bytes under this key.
+    """Return the number of the token that has these bytes under this parent.
 
     `slots` is an open-addressing hash table of token numbers plus one, so that zero is empty.
     `count` tokens are known so far, and a new one gets that number.
     """
-    mixed = key
+    mixed = parent
     for at in range(start, end):
         mixed = mixed * 33 + _byte(data, at)
     slot = (mixed * 0x1E3779B97F4A7C15 >> 32) & (len(slots) - 1)
     while slots[slot]:
         token = slots[slot] - 1
-        other = tokens[token, 0]
-        if tokens[token, 2] == key and tokens[token, 1] - other == end - start:
+        other = tokens[token, START]
+        alike = tokens[token, PARENT] == parent and tokens[token, IS_KEY] == is_key
+        if alike and tokens[token, END] - other == end - start:
             same = 0
             while same < end - start and _byte(data, start + same) == _byte(data, other + same):
                 same += 1
@@ -112,7 +124,8 @@ def _intern(
                 return int(token)
         slot = (slot + 1) & (len(slots) - 1)
     slots[slot] = count + 1
-    tokens[count, 0], tokens[count, 1], tokens[count, 2] = start, end, key
+    tokens[count, START], tokens[count, END] = start, end
+    tokens[count, PARENT], tokens[count, IS_KEY] = parent, is_key
     return count
 
 
@@ -124,13 +137,13 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
         (events,)    whether each has the outline of a JSON object
         (3, fields)  each field's event, the token of its key, and the token of its value
         (fields,)    each field's value, where that is a plain number
-        (tokens, 3)  each token's start, its end, and the token of the key that it stands under
+        (tokens, 4)  each token's `START`, `END`, `PARENT` and `IS_KEY`
     """
     most = 1  # Every field has a colon, which bounds their number.
     for byte in data:
         most += byte == _COLON
     fields, numbers = np.empty((3, most), np.int32), np.empty(most)
-    tokens = np.empty((2 * most, 3), np.int32)
+    tokens = np.empty((2 * most, 4), np.int32)
     slots = np.zeros(1 << int(np.log2(most) + 2), np.int32)
     valid = np.zeros(len(ends), np.bool_)
     found = known = 0
@@ -141,34 +154,37 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
         if end - at > 3 and data[at] == 0xEF and data[at + 1] == 0xBB and data[at + 2] == 0xBF:
             at += 3
         at = _skip_space(data, at, end)
-        expected = _OPEN
-        while at < end and _byte(data, at) == expected:
-            start = _skip_space(data, at + 1, end)
-            if start < end and expected == _OPEN and _byte(data, start) == _CLOSE:
-                at, expected = start, _COMMA
-                break
-            name_end = _string_end(data, start, end)
-            colon = _skip_space(data, name_end, end)
-            value = _skip_space(data, colon + 1, end)
-            if value >= end or _byte(data, start) != _QUOTE or _byte(data, colon) != _COLON:
-                break
-            key = _intern(data, start, name_end, NONE, slots, tokens, known)
-            known += key == known
-            number, at = _plain_number(data, value, end)
-            token = NONE
-            if np.isnan(number) or at == end or _byte(data, at) not in (_COMMA, _CLOSE):
-                at = _value_end(data, value, end)
-                if at in (end, value):
-                    at = end
+        # Each turn starts at the brace or the comma before a field.
+        depth, parent, expected = 1, NONE, _OPEN
+        while depth and at < end and _byte(data, at) == expected:
+            at = start = _skip_space(data, at + 1, end)
+            if expected == _COMMA or start == end or _byte(data, start) != _CLOSE:
+                name_end = _string_end(data, start, end)
+                colon = _skip_space(data, name_end, end)
+                value = _skip_space(data, colon + 1, end)
+                if value >= end or _byte(data, start) != _QUOTE or _byte(data, colon) != _COLON:
                     break
-                token = _intern(data, value, at, key, slots, tokens, known)
-                known += token == known
-            fields[0, found], fields[1, found], fields[2, found] = row, key, token
-            numbers[found] = number
-            found += 1
+                key = _intern(data, start, name_end, parent, 1, slots, tokens, known)
+                known += key == known
+                number, at = _plain_number(data, value, end)
+                token, nests = NONE, _byte(data, value) == _OPEN and depth < MAX_DEPTH
+                if np.isnan(number) or at == end or _byte(data, at) not in (_COMMA, _CLOSE):
+                    at = value + 1 if nests else _value_end(data, value, end, depth)
+                    if at in (end, value):
+                        break
+                    token = _intern(data, value, at, key, 0, slots, tokens, known)
+                    known += token == known
+                fields[0, found], fields[1, found], fields[2, found] = row, key, token
+                numbers[found] = number
+                found += 1
+                if nests:
+                    at, depth, parent, expected = value, depth + 1, key, _OPEN
+                    continue
+            while depth and at < end and _byte(data, at) == _CLOSE:
+                at, depth = _skip_space(data, at + 1, end), depth - 1
+                parent = tokens[parent, PARENT] if depth else NONE
             expected = _COMMA
-        closed = expected == _COMMA and at < end and _byte(data, at) == _CLOSE
-        valid[row] = closed and _skip_space(data, at + 1, end) == end
+        valid[row] = depth == 0 and at == end
         if not valid[row]:
             found = before
     return valid, fields[:, :found], numbers[:found], tokens[:known]

@@ -12,12 +12,11 @@
    being rejected as `no_analyst` or `below_threshold`. Whenever anything changes, a free analyst
    takes the one whose price most exceeds its threshold, per second of review. The rest are
    rejected at their deadline.
-7. Switching bundles keeps cases and waiting transactions.
+7. Switching bundles keeps cases, waiting transactions and profiles.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable
 from itertools import count
 
 from casegate_engine.bundle.format import Bundle
@@ -25,6 +24,7 @@ from casegate_engine.daytime import HOUR
 from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
 from casegate_engine.desk.policy import Policy
 from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds, Undecided
+from casegate_engine.profiles.memory import Memory
 from casegate_engine.records import (
     RECORD_SCHEMA,
     Completion,
@@ -48,10 +48,13 @@ class Desk:
         state: DeskState,
         bundle: Bundle,
         completion_rule: CompletionRule,
-        seen: Iterable[str] = (),
+        seen: SeenIds | None = None,
+        memory: Memory | None = None,
     ) -> None:
         self.state = state
-        self.seen = SeenIds(seen)
+        self.seen = seen or SeenIds()
+        #: The decider updates the profiles itself, since scores depend on them.
+        self.memory = memory or Memory()
         self._completion_rule = completion_rule
         #: Transactions that got an analyst or wait for one, each with the list of contributions
         #: that its decision shows. The caller, which has the classifier, fills and removes them.
@@ -76,8 +79,17 @@ class Desk:
     def switch(self, bundle: Bundle) -> list[DeskRecord]:
         self._out = []
         self._adopt(bundle)
+        self.keep_profiles()
         self._serve_waiting()
         return self._out
+
+    def keep_profiles(self) -> None:
+        """Start keeping whichever of the bundle's profiles the desk does not have."""
+        state = self.state
+        state.profiles_made = self.memory.adopt(
+            self.bundle.config, state.clock, state.profiles_made
+        )
+        state.profiles = self.memory.states
 
     @property
     def head_count(self) -> int:

@@ -40,4 +40,16 @@ class Activate(Struct):
     id: str
 
 
+class Remember(Struct):
+    """A past transaction, for the profiles only."""
+
+
+class Label(Struct):
+    """Whether a transaction was fraud became known. `past` marks one that is part of a warm-up."""
+
+    fraud: bool
+    time: float
+    past: bool = False
+
+
 Event = Transaction | ReviewEnded | StaffingChange | Tick | Activate

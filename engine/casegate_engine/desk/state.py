@@ -1,17 +1,17 @@
 """All that a desk remembers. The journal stores these as they are, so they are a format."""
 
 import math
-from collections import deque
 from collections.abc import Iterable
 from hashlib import blake2b
-from itertools import islice
 from typing import Literal
 
 from msgspec import Struct, field
 
+from casegate_engine.profiles.profile import ProfileState
 from casegate_engine.records import Contribution
 
 SEEN_WINDOW = 100_000
+_TRIMMED_AT_ONCE = 10_000
 EXPIRY_IN_MEAN_REVIEWS = 8
 
 CompletionMode = Literal["live", "simulated"]
@@ -62,7 +62,7 @@ class Undecided(Struct, gc=False):
 
 
 class DeskState(Struct):
-    """A desk's clock, cases and counters. Its window of ids is kept apart, as it is large."""
+    """A desk's clock, cases and counters. Its ids and entities are kept apart, being large."""
 
     name: str
     bundle: str
@@ -77,27 +77,36 @@ class DeskState(Struct):
     waiting: dict[str, Undecided] = {}
     duplicates: int = 0
     stray_completions: int = 0
+    profiles: list[ProfileState] = []
+    profiles_made: int = 0
 
 
 class SeenIds:
-    """The last `SEEN_WINDOW` ids, and how many there have been in all."""
+    """The last `SEEN_WINDOW` ids. Ids are numbered from 0 in the order that they were added."""
 
-    def __init__(self, ids: Iterable[str] = ()) -> None:
-        self._order = deque(ids, SEEN_WINDOW)
-        self._members = set(self._order)
-        self.total = len(self._order)
+    def __init__(self, ids: Iterable[str] = (), total: int | None = None) -> None:
+        self._order = list(ids)
+        self.total = len(self._order) if total is None else total
+        self._members = set(self._order[-SEEN_WINDOW:])
 
     def add(self, id_: str) -> bool:
         """Remember an id, and say whether it is new."""
         if id_ in self._members:
             return False
         if self.total >= SEEN_WINDOW:
-            self._members.remove(self._order[0])
+            self._members.remove(self._order[-SEEN_WINDOW])
+            if len(self._order) > SEEN_WINDOW + _TRIMMED_AT_ONCE:
+                del self._order[:_TRIMMED_AT_ONCE]
         self._order.append(id_)
         self._members.add(id_)
         self.total += 1
         return True
 
-    def since(self, total: int) -> list[str]:
-        """The ids still in the window that came after the first `total`, oldest first."""
-        return list(islice(reversed(self._order), self.total - total))[::-1]
+    @property
+    def window(self) -> range:
+        """The numbers of the ids that are remembered."""
+        return range(max(0, self.total - SEEN_WINDOW), self.total)
+
+    def ids(self, start: int, end: int) -> list[str]:
+        first = self.total - len(self._order)
+        return self._order[start - first : end - first]

@@ -1,35 +1,35 @@
 """Named values -> the matrix that the classifier reads. Training and serving both come here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import nan
-from typing import Any, Protocol
 
 import numpy as np
 from msgspec import Struct
-from numpy.typing import NDArray
 
-from casegate_engine.arrays import Floats
+from casegate_engine.arrays import Floats, Integers, Table
 from casegate_engine.decoding.fields import Fields
+from casegate_engine.profiles.statistics import STATISTIC_PLACES
 from casegate_engine.spelling import read_category, read_number
 
 #: The code of a category that training did not keep. Like NaN, it goes right at every split.
 UNSEEN = -1.0
 
+#: By the name of a profile, what each row saw of its entity: a (rows, statistics) matrix.
+Statistics = Mapping[str, Floats]
 
-class Feature(Struct, frozen=True):
+
+class Feature(Struct, frozen=True, omit_defaults=True):
     """One input of the classifier."""
 
     #: The `column_key` of its name.
     key: str
     #: None for a number.
     categories: tuple[str, ...] | None = None
-
-
-class Table(Protocol):
-    def __len__(self) -> int: ...
-
-    def column(self, name: str, /) -> NDArray[Any]:
-        """Floats with NaN where there is no value, or objects with None."""
+    #: For a feature that comes from a profile and not from a column: the name of the profile,
+    #: that of the statistic, and that of the profile's partner.
+    profile: str | None = None
+    statistic: str = ""
+    partner: str = ""
 
 
 class Encoder:
@@ -38,7 +38,14 @@ class Encoder:
     def __init__(self, features: Sequence[Feature]) -> None:
         self.features = features
         self.categorical = np.array([each.categories is not None for each in features], bool)
-        self._places = {each.key: place for place, each in enumerate(features)}
+        self._places = {each.key: place for place, each in enumerate(features) if not each.profile}
+        self._from_profiles = [
+            (place, each.profile, STATISTIC_PLACES[each.statistic])
+            for place, each in enumerate(features)
+            if each.profile
+        ]
+        #: Which features come from columns.
+        self.from_columns = np.array([not each.profile for each in features], bool)
         self._codes = [
             {name: float(code) for code, name in enumerate(each.categories or ())}
             for each in features
@@ -54,12 +61,19 @@ class Encoder:
         name = read_category(value)
         return nan if name is None else codes.get(name, UNSEEN)
 
-    def encode_events(self, fields: Fields, rows: Sequence[int]) -> Floats:
-        return fields.matrix(rows, self._places, self.categorical, self.encode_value)
+    def encode_events(self, fields: Fields, rows: Integers, statistics: Statistics) -> Floats:
+        matrix = fields.matrix(rows, self._places, self.categorical, self.encode_value)
+        return self._with_statistics(matrix, statistics)
 
-    def encode_table(self, table: Table) -> Floats:
+    def _with_statistics(self, matrix: Floats, statistics: Statistics) -> Floats:
+        for place, profile, statistic in self._from_profiles:
+            matrix[place] = statistics[profile][:, statistic]
+        return matrix
+
+    def encode_table(self, table: Table, statistics: Statistics) -> Floats:
         matrix = np.empty((len(self.features), len(table)))
-        for place, feature in enumerate(self.features):
+        for place in self._places.values():
+            feature = self.features[place]
             cells = table.column(feature.key)
             if cells.dtype != object and feature.categories is None:
                 matrix[place] = cells
@@ -68,4 +82,4 @@ class Encoder:
             values = [each if each == each else None for each in cells.tolist()]
             encoded = {value: self.encode_value(place, value) for value in set(values)}
             matrix[place] = np.fromiter(map(encoded.__getitem__, values), float, len(values))
-        return matrix
+        return self._with_statistics(matrix, statistics)

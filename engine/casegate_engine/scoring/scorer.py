@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from casegate_engine.arrays import Floats, Integers, compiled
+from casegate_engine.profiles.statistics import in_words
 from casegate_engine.records import Contribution
 from casegate_engine.scoring.features import UNSEEN, Encoder
 from casegate_engine.scoring.forest import Forest
@@ -46,7 +47,7 @@ class Scorer:
     def score(self, matrix: Floats) -> "Scores":
         """Score what the encoder made."""
         margins, leaves = self.forest.predict(matrix)
-        missing = int(np.count_nonzero(np.isnan(matrix)))
+        missing = int(np.count_nonzero(np.isnan(matrix)[self.encoder.from_columns]))
         unseen = int(np.count_nonzero(matrix[self.encoder.categorical] == UNSEEN))
         probabilities = self.calibration.probabilities(margins)
         return Scores(probabilities, missing, unseen, matrix, leaves, self)
@@ -54,10 +55,14 @@ class Scorer:
     def contribution(self, feature: int, encoded: float, log_odds: float) -> Contribution:
         """Give a feature its name, and turn its encoded value back into the user's."""
         value: float | str | None
-        if categories := self.encoder.features[feature].categories:
+        found = self.encoder.features[feature]
+        if categories := found.categories:
             value = categories[int(encoded)] if encoded >= 0 else None
         else:
             value = encoded if math.isfinite(encoded) else None
+            if found.profile:
+                words = f"{found.profile}: {in_words(found.statistic, value, found.partner)}"
+                return Contribution(self.names[feature], value, log_odds, words)
         return Contribution(self.names[feature], value, log_odds)
 
 

@@ -8,7 +8,7 @@ from aiokafka import ConsumerRecord
 from casegate_engine.bundle.store import Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.stream.journal import Head
+from casegate_engine.journal.format import Head
 from casegate_engine.stream.topics import Topics, home_partition
 
 

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from casegate_engine.desk.desk import Desk
+from casegate_engine.desk.warmth import cold_profiles
 from casegate_engine.worker.outbox import Outbox
 
 _COMMIT_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -32,11 +33,20 @@ class _DeskCollector(Collector):
         waiting = gauge("waiting", "Transactions that wait for an analyst.", "desk")
         bundle = gauge("active_bundle", "1 for the bundle that a desk runs.", "desk", "bundle")
         lag = gauge("lag", "Committed input offsets not yet handled.", "partition")
+        entities = gauge("profile_entities", "Entities in a profile.", "desk", "profile")
+        cold = gauge(
+            "profile_cold", "1 while a profile is too cold to score well.", "desk", "profile"
+        )
         duplicates = counter("duplicates", "Transactions dropped for a repeated id.")
         strays = counter("stray_completions", "Completions dropped as their case was not open.")
         for name, desk in self.desks().items():
             for class_name, count in desk.busy.items():
                 busy.add_metric([name, class_name], count)
+            lacking = cold_profiles(desk.state, desk.bundle)
+            for profile in (each for each in desk.state.profiles if each.unused_since is None):
+                labels = [name, profile.settings.name]
+                entities.add_metric(labels, profile.entities)
+                cold.add_metric(labels, profile.settings.name in lacking)
             present.add_metric([name], desk.head_count)
             waiting.add_metric([name], len(desk.state.waiting))
             bundle.add_metric([name, desk.state.bundle], 1)
@@ -44,7 +54,7 @@ class _DeskCollector(Collector):
             strays.add_metric([name], desk.state.stray_completions)
         for number, behind in self.lags().items():
             lag.add_metric([str(number)], behind)
-        yield from (busy, present, waiting, bundle, lag, duplicates, strays)
+        yield from (busy, present, waiting, bundle, lag, entities, cold, duplicates, strays)
 
 
 class Metrics:

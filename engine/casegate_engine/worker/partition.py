@@ -169,6 +169,7 @@ class Partition:
         result = self._decider.process(batch_of(records))
         del self._unstepped[: result.handled]
         self._outbox.add(result, records)
+        self._setup.notices.show(result.notices)
         self._outbox.memory_bytes += memory_bytes(records)
         if result.fault:
             await self._flush()
@@ -190,12 +191,12 @@ class Partition:
         """Serialise the desks now, so that they can take more events while the commit runs."""
         outbox, self._outbox, position = self._outbox, self._new_outbox(), self._stepped
         state = TopicPartition(self._setup.topics.state, self.number)
-        entry = self._journal.entry(self.desks, outbox.touched, position)
+        entry = self._journal.entry(outbox.touched, position)
         outbox.messages[state] = [(key, value, None, None) for key, value in entry]
 
         async def commit() -> None:
             started = time.perf_counter()
-            self._journal.state_offset = (await self._committer.commit(outbox.messages))[state]
+            await self._committer.commit(outbox.messages)
             outbox.seconds["commit"] = time.perf_counter() - started
             self.position, self.held_bytes = position, self.held_bytes - outbox.memory_bytes
             self._metrics.count(outbox)

@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 
 from casegate_engine.bundle.store import Store
 from casegate_engine.decider import Decider
-from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
+from casegate_engine.journal.format import STATE_FORMAT, Head
+from casegate_engine.journal.reader import Saved
+from casegate_engine.journal.writer import Journal
+from casegate_engine.notices import NoticeLog
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.inputs import partition_decider
-from casegate_engine.stream.journal import STATE_FORMAT, Head, Journal, Saved, read_saved
 from casegate_engine.stream.log import Log
+from casegate_engine.stream.state_topic import read_saved
 from casegate_engine.stream.topics import Topics
 
 log = logging.getLogger("casegate")
@@ -32,6 +35,7 @@ class Setup:
     accept_lost_input: bool = False
     #: By partition, how its last transaction ended, until `fencing` has written its markers.
     endings: dict[int, str] = field(default_factory=dict)
+    notices: NoticeLog = field(default_factory=NoticeLog)
 
     def first_bundle(self, desk: str, position: int) -> str | None:
         return self.candidates.get(desk) or self.store.current(desk)
@@ -51,7 +55,7 @@ class Restored:
 async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     """The earlier owner must already be fenced."""
     topics = setup.topics
-    found, state_end = await read_saved(reader, topics.state, number)
+    found, _ = await read_saved(reader, topics.state, number)
     first, end = await reader.span(topics.events, number)
     saved = found or Saved(
         Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)
@@ -60,11 +64,9 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
     for name, state in saved.states.items():
         _check_bundle(setup, name, state.bundle)
-        decider.desks[name] = Desk(
-            state, setup.store.load(state.bundle), setup.completion_rule, saved.seen[name]
-        )
+        decider.desks[name] = saved.desk(name, setup.store.load(state.bundle))
     position = max(first, saved.head.next_offset)
-    return Restored(decider, Journal(saved.head, state_end), position, end, fresh=not found)
+    return Restored(decider, Journal(saved.head, decider.desks), position, end, fresh=not found)
 
 
 def _check_head(setup: Setup, number: int, head: Head, first: int, end: int) -> None:

@@ -12,8 +12,8 @@ from aiohttp import web
 from aiokafka.errors import KafkaError
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from casegate_engine.decoding.fields import Fields
 from casegate_engine.errors import CasegateError
+from casegate_engine.rehearsal import rehearse
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
 from casegate_engine.worker.faust_hooks import FaustApp
@@ -115,9 +115,8 @@ class Worker:
         self._bundles = [
             store.load(each) for each in {**store.desks(), **self.setup.candidates}.values()
         ]
-        fields = Fields([b"{}", b"{}"])
-        for scorer in filter(None, (bundle.scorer for bundle in self._bundles)):
-            scorer.score(scorer.encoder.encode_events(fields, [0, 1])).explain([0])
+        for bundle in self._bundles:
+            rehearse(bundle)
         gc.freeze()
         gc.set_threshold(200_000)  # A batch makes many objects, but hardly any cycles.
 

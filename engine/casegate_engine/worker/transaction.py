@@ -33,10 +33,8 @@ class Committer:
         """End any transaction of an earlier owner, which can never commit after this."""
         await self._producer.start()
 
-    async def commit(
-        self, messages: Mapping[TopicPartition, Iterable[Message]]
-    ) -> dict[TopicPartition, int]:
-        """Write all or nothing, and return an offset in each partition's last batch.
+    async def commit(self, messages: Mapping[TopicPartition, Iterable[Message]]) -> None:
+        """Write all or nothing.
 
         1. Begin.
         2. Send every batch.
@@ -48,11 +46,9 @@ class Committer:
         async with asyncio.timeout(TIMEOUT_SECONDS):  # Or aiokafka retries for ever.
             await self._producer.begin_transaction()
             async with asyncio.TaskGroup() as group:
-                sends = {
-                    at: group.create_task(self._send(at, each)) for at, each in messages.items()
-                }
+                for where, each in messages.items():
+                    group.create_task(self._send(where, each))
             await self._producer.commit_transaction()
-        return {at: send.result() for at, send in sends.items()}
 
     async def mark(self, partitions: Iterable[TopicPartition], *, commit: bool) -> None:
         """Write nothing but commit or abort markers."""
@@ -61,7 +57,7 @@ class Committer:
             enlist(self._producer, where)
         await (self._producer.commit_transaction if commit else self._producer.abort_transaction)()
 
-    async def _send(self, where: TopicPartition, messages: Iterable[Message]) -> int:
+    async def _send(self, where: TopicPartition, messages: Iterable[Message]) -> None:
         producer = self._producer
         batches = [producer.create_batch()]
         append = batches[-1].append
@@ -70,8 +66,7 @@ class Committer:
                 batches.append(producer.create_batch())  # An empty one takes any message.
                 append = batches[-1].append
         for batch in batches:
-            sent = await (await producer.send_batch(batch, where.topic, partition=where.partition))
-        return int(sent.offset)
+            await (await producer.send_batch(batch, where.topic, partition=where.partition))
 
     async def close(self) -> None:
         await close_client(self._producer)

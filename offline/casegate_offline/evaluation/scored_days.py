@@ -47,10 +47,6 @@ class ScoredDays:
     def uptime(self) -> Uptime:
         return find_uptime(self.history.times, self.config.desk.timezone)
 
-    @property
-    def rows_per_day(self) -> float:
-        return float(len(self.history) / max(self.uptime.seconds.sum(), 1) * DAY)
-
     @cached_property
     def coverage(self) -> Floats:
         """By day, the share of a usual day's rows within its uptime. From 95% it counts as 1."""

@@ -7,6 +7,7 @@ from sklearn.metrics import roc_auc_score
 
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.format import Bundle
+from casegate_offline.evaluation.profiling import profile_statistics, rows_of
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.reading.history import History
 
@@ -22,8 +23,11 @@ def score(history: History, bundle: Bundle) -> Scored:
     if bundle.scorer is None:
         return Scored(ScoredDays(history, history.probabilities, bundle.config), np.empty(0))
     probabilities, missing = [], np.zeros(len(bundle.feature_names))
-    for part in history.parts():
-        scores = bundle.scorer.score(bundle.scorer.encoder.encode_table(part))
+    statistics, encoder = profile_statistics(history, bundle.config), bundle.scorer.encoder
+    for span in history.spans():
+        scores = bundle.scorer.score(
+            encoder.encode_table(history.take(span), rows_of(statistics, span))
+        )
         probabilities.append(scores.probabilities)
         missing += np.isnan(scores.matrix).sum(axis=1)
     days = ScoredDays(history, np.concatenate(probabilities), bundle.config)

@@ -25,14 +25,16 @@ class Uptime:
     seconds: Floats
     outage_seconds: float = 0.0
 
-    def count(self, times: Floats, weights: Floats | None = None) -> Floats:
+    def count(self, times: Floats) -> Floats:
         """(days, bins) how many of `times` fall in each."""
         days, seconds = np.divmod(local_times(times, self.zone), DAY)
         known = np.isin(days, self.days)
         cells = np.searchsorted(self.days, days) * BINS_A_DAY + (seconds // BIN_SECONDS).astype(int)
-        weights = None if weights is None else weights[known]
-        counts = np.bincount(cells[known], weights, len(self.days) * BINS_A_DAY)
+        counts = np.bincount(cells[known], minlength=len(self.days) * BINS_A_DAY)
         return counts.reshape(-1, BINS_A_DAY).astype(float)
+
+    def per_day(self, count: int) -> float:
+        return float(count / max(self.seconds.sum(), 1) * DAY)
 
 
 def find_uptime(times: Floats, zone: str) -> Uptime:

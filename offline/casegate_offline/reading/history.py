@@ -2,31 +2,27 @@
 
 import difflib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from casegate_engine.arrays import Flags, Floats, Integers
+from casegate_engine.arrays import Cells, Flags, Floats, Integers
 from casegate_engine.config import Config
 from casegate_engine.daytime import DAY, day_name, local_times
 from casegate_engine.errors import CasegateError, quoted
-from casegate_engine.spelling import MISSING, column_key, read_id
+from casegate_engine.spelling import column_key, read_id
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.flaws import Flaws
+from casegate_offline.reading.labels import label_times, read_labels
 from casegate_offline.reading.spelling import Spelling
-from casegate_offline.reading.table import Cells, RawTable, TableFile
+from casegate_offline.reading.table import RawTable, TableFile
 from casegate_offline.reading.text import Source, locate, zip_members
 from casegate_offline.reading.times import DayRange, read_times
 
 _MOST_UNUSABLE = 0.2
-_LABELS = (
-    dict.fromkeys(("1", "true", "yes", "t", "y"), 1.0)
-    | dict.fromkeys(("0", "false", "no", "f", "n"), 0.0)
-    | dict.fromkeys(MISSING, np.nan)
-)
 
 
 @dataclass(frozen=True)
@@ -45,6 +41,8 @@ class _Column:
     cells: Cells
     #: From the identity file, whose rows are its own.
     joined: bool
+    #: False for a column that is ignored, and was read only because a profile needs it.
+    is_feature: bool = True
 
 
 @dataclass(frozen=True)
@@ -58,11 +56,17 @@ class History:
     labels: Floats
     #: The user's own, or NaN.
     probabilities: Floats
+    #: When each label became known, by `[labels]`. NaN if it never did.
+    labelled_at: Floats
     #: Each row's place in the transaction file, and in the identity file or -1.
     _places: Integers
     _columns: dict[str, _Column]
     #: How many rows of the file could not be used.
     unusable: int
+    #: Every usable row of the file, whichever were taken since, and this history's places in it.
+    #: Profiles are made from that, so that a row sees the same whichever days are chosen.
+    whole: "History | None" = None
+    places_in_whole: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,7 +74,12 @@ class History:
     @property
     def names(self) -> dict[str, str]:
         """The columns that may be features: their spelling, by key."""
-        return {key: column.name for key, column in self._columns.items()}
+        return {key: column.name for key, column in self._columns.items() if column.is_feature}
+
+    @property
+    def sent_names(self) -> list[str]:
+        """The columns that a live event would carry, besides its id, time and probability."""
+        return [column.name for column in self._columns.values()]
 
     def column(self, name: str) -> Cells:
         column = self._columns.get(column_key(name))
@@ -82,11 +91,13 @@ class History:
         return cells if cells.dtype == object else cells.astype(float)
 
     def take(self, rows: Flags | Integers | slice) -> Self:
-        by_row = ("ids", "times", "amounts", "labels", "probabilities", "_places")
+        by_row = ["ids", "times", "amounts", "labels", "probabilities", "labelled_at", "_places"]
+        by_row += ["places_in_whole"] if self.whole else []
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
-    def parts(self, rows: int = 20_000) -> Iterator[Self]:
-        return (self.take(slice(start, start + rows)) for start in range(0, len(self), rows))
+    def spans(self, rows: int = 20_000) -> Iterator[slice]:
+        """Slices that cut it into parts of a size to work on."""
+        return (slice(start, start + rows) for start in range(0, len(self), rows))
 
     def local_days(self, zone: str) -> Integers:
         return (local_times(self.times, zone) // DAY).astype(np.int64)
@@ -99,10 +110,14 @@ def read_history(file: HistoryFile, config: Config, progress: Progress = silent)
     opened = TableFile(source, file.spelling, roles.values())
     _require(opened, {role: name for role, name in roles.items() if role != "label"})
     keys = {role: column_key(name) for role, name in roles.items()}
-    ignored = {column_key(name) for name in config.columns.ignore} - set(keys.values())
+    if config.labels and config.labels.time:
+        _require(opened, {"time": config.labels.time}, "[labels]")
+        keys["label time"] = column_key(config.labels.time)
+    ignored = _unread(config) - set(keys.values())
     table = opened.read(
         text=[keys["id"], keys["label"]],
         numbers=[keys["amount"], keys.get("probability", "")],
+        identifiers=_profile_keys(config),
         skip=ignored,
         progress=progress,
     )
@@ -114,6 +129,9 @@ def read_history(file: HistoryFile, config: Config, progress: Progress = silent)
     for name in (*config.columns.ignore, *config.columns.keep):
         if column_key(name) not in map(column_key, names):
             log.warning("[columns] lists %r, which is no column; %s.", name, _nearest(name, names))
+    _check_profiles(config, names, source)
+    history = _marking_ignored(history, config)
+    history = replace(history, whole=history, places_in_whole=np.arange(len(history)))
     if wanted:
         chosen = history.take(wanted.holds(history.times, config.desk.timezone))
         if not len(chosen):
@@ -125,18 +143,50 @@ def read_history(file: HistoryFile, config: Config, progress: Progress = silent)
     return history
 
 
+def reads_alike(one: Config, other: Config) -> bool:
+    """Whether a file gives the same history under both configurations."""
+    first, second = ((c.columns, c.desk.timezone, c.profiles, c.labels) for c in (one, other))
+    return first == second
+
+
 def _nearest(name: str, names: list[str]) -> str:
     near = difflib.get_close_matches(name, names, 1)
     return f"the nearest is {quoted(near[0])}" if near else f"there are {quoted(names, 200)}"
 
 
-def _require(file: TableFile, roles: dict[str, str]) -> None:
+def _profile_keys(config: Config) -> set[str]:
+    return {column_key(name) for profile in config.profiles for name in profile.columns}
+
+
+def _unread(config: Config) -> set[str]:
+    """The ignored columns that no profile needs either."""
+    needed = {key for profile in config.profiles for key in profile.identity}
+    return set(map(column_key, config.columns.ignore)) - needed
+
+
+def _marking_ignored(history: History, config: Config) -> History:
+    ignored = set(map(column_key, config.columns.ignore)) - {column_key(config.columns.amount)}
+    columns = {k: replace(c, is_feature=k not in ignored) for k, c in history._columns.items()}
+    return replace(history, _columns=columns)
+
+
+def _check_profiles(config: Config, names: list[str], source: Source) -> None:
+    for profile in config.profiles:
+        for name in filter(None, (*profile.columns, profile.age_days)):
+            if column_key(name) not in map(column_key, names):
+                raise CasegateError(
+                    f"{source} has no column {name!r}, which profile {profile.name!r} needs; "
+                    f"{_nearest(name, names)}. Mend [[profiles]] in --config."
+                )
+
+
+def _require(file: TableFile, roles: dict[str, str], section: str = "[columns]") -> None:
     for role, name in roles.items():
         if column_key(name) not in file.names:
             found = _nearest(name, list(file.names.values()))
             raise CasegateError(
                 f"{file.source} has no {role} column {name!r}; {found}. Set `{role}` under "
-                "[columns] in --config. `casegate init FILE` writes one to start from."
+                f"{section} in --config. `casegate init FILE` writes one to start from."
             )
 
 
@@ -168,6 +218,8 @@ def _usable_rows(
         probabilities = table.columns[keys["probability"]].astype(float)
         check("probability", ~((probabilities >= 0) & (probabilities <= 1)), "from 0 to 1")
 
+    labelled_at = label_times(table, times, labels, config, spelling)
+
     order = _in_time_order(ids, times, ~np.isin(table.lines, list(flaws.found)))
     if not total:
         raise CasegateError(f"{flaws.source} has a header but no rows. Export some.")
@@ -184,15 +236,10 @@ def _usable_rows(
     roles = set(keys.values()) - {keys["amount"]}
     places = np.stack([np.arange(rows), np.full(rows, -1)], axis=1)
     columns = _features(table, roles, joined=False, checked=[keys["amount"]])
-    history = History(ids, times, amounts, labels, probabilities, places, columns, len(flaws.found))
+    history = History(
+        ids, times, amounts, labels, probabilities, labelled_at, places, columns, len(flaws.found)
+    )
     return history.take(order)
-
-
-def read_labels(cells: Cells) -> Floats:
-    """1, 0, NaN where unknown, and -1 for what is no label."""
-    texts = {text: (text or "").strip().casefold() for text in set(cells.tolist())}
-    readings = {text: _LABELS.get(read_id(plain) or plain, -1.0) for text, plain in texts.items()}
-    return np.array([readings[text] for text in cells], float)
 
 
 def _in_time_order(ids: Cells, times: Floats, usable: Flags) -> Integers:
@@ -244,7 +291,9 @@ def _join(history: History, file: TableFile, config: Config, progress: Progress)
             f"{file.source} repeats {quoted(both)} of the transactions. Check --identity, or "
             "remove those columns from it."
         )
-    table = file.read(text=[key], skip=list(map(column_key, columns.ignore)), progress=progress)
+    table = file.read(
+        text=[key], identifiers=_profile_keys(config), skip=_unread(config), progress=progress
+    )
     ids = np.array([read_id(text) for text in table.columns[key]], object)
     for row in np.flatnonzero(~ids.astype(bool)):
         table.flaws.add(table.lines[row], f"{columns.id} is {quoted(table.columns[key][row])}")

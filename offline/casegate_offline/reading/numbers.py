@@ -24,6 +24,8 @@ class Survey:
     #: A value such as `1,234`, whose meaning depends on the mark. One with a comma, if any.
     doubtful: str | None = None
     currencies: set[str] = field(default_factory=set)
+    #: Whether every value is a plain number that a float holds exactly.
+    exact: bool = True
 
     @property
     def is_numeric(self) -> bool:
@@ -32,9 +34,11 @@ class Survey:
     def add(self, column: pl.Series) -> None:
         column = column.drop_nulls()
         self.values += len(column)
+        numbers = column.cast(pl.Float64, strict=False)
+        plain = numbers.is_not_null()
+        self.exact &= bool(plain.all()) and not (numbers.abs() >= 2**53).any()
         if column.dtype != pl.String:
             return
-        plain = column.cast(pl.Float64, strict=False).is_not_null()
         self._vote(column.filter(plain & column.str.contains(".", literal=True)), ".")
         if plain.all():
             return

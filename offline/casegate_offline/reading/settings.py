@@ -55,7 +55,9 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
         tagged = {
             str(each.tag): each for each in kind.types if isinstance(each, inspect.StructType)
         }
-        if tagged:
+        if list(tagged) == ["None"]:  # An optional table, which has no tag.
+            kind = tagged["None"]
+        elif tagged:
             kind = tagged[_choice(value.get("kind"), list(tagged), f"`{where}.kind` is")]
     if isinstance(kind, inspect.LiteralType):
         return _choice(value, list(map(str, kind.values)), f"`{where}` is")

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from casegate_engine.arrays import Floats
+from casegate_engine.arrays import Cells, Floats
 from casegate_engine.spelling import read_category
-from casegate_offline.reading.table import Cells
 
 # Ordinary words that happen to end as the name of an id does.
 _WORDS_ENDING_IN_ID = ("paid", "valid", "android", "void", "grid", "hybrid", "rapid")

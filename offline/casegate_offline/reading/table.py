@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from casegate_engine.arrays import Integers
+from casegate_engine.arrays import Cells, Integers
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import DecimalMark, column_key
 from casegate_offline.progress import Progress, silent
@@ -28,9 +27,6 @@ from casegate_offline.reading.text import Source, peek
 MAX_COLUMNS = 2000
 MAX_ROWS = 20_000_000
 MAX_CELLS = 1_000_000_000
-
-#: Floats with NaN where missing, or objects: text, with None where missing.
-Cells = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -72,13 +68,17 @@ class TableFile:
         *,
         text: Collection[str] = (),
         numbers: Collection[str] = (),
+        identifiers: Collection[str] = (),
         skip: Collection[str] = (),
         progress: Progress = silent,
     ) -> RawTable:
-        """Read the columns. Those in `text` and `numbers` get that type, whatever they hold."""
+        """Read the columns. Those in `text` and `numbers` get that type, whatever they hold.
+
+        Those in `identifiers` are text unless reading them as numbers would lose nothing.
+        """
         keys = [key for key in self.names if key not in skip]
         progress(f"Reading {self.source.path.name}")
-        marks, rows = self._survey([key for key in keys if key not in text], numbers)
+        marks, rows = self._survey([key for key in keys if key not in text], numbers, identifiers)
         # 32 bits, until a column turns out to need more.
         columns = {key: np.empty(rows, np.float32 if key in marks else object) for key in keys}
         junk: defaultdict[str, dict[int, str]] = defaultdict(dict)
@@ -100,7 +100,7 @@ class TableFile:
         return RawTable(columns, names, junk, lines, self._file.flaws)
 
     def _survey(
-        self, keys: list[str], numbers: Collection[str]
+        self, keys: list[str], numbers: Collection[str], identifiers: Collection[str]
     ) -> tuple[dict[str, DecimalMark], int]:
         """Return the decimal mark of each column of numbers, and the count of rows."""
         surveys, rows = {key: Survey() for key in keys}, 0
@@ -109,7 +109,11 @@ class TableFile:
             self._check_size(rows)
             for key, survey in surveys.items():
                 survey.add(frame[self._places[key]])
-        surveys = {key: s for key, s in surveys.items() if s.is_numeric or key in numbers}
+        surveys = {
+            key: survey
+            for key, survey in surveys.items()
+            if key in numbers or (survey.exact if key in identifiers else survey.is_numeric)
+        }
         votes = sum((survey.votes for survey in surveys.values()), Counter[DecimalMark]())
         marks = {}
         for key, survey in surveys.items():

@@ -7,12 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from casegate_engine.arrays import Flags, Floats
+from casegate_engine.arrays import Cells, Flags, Floats
 from casegate_engine.daytime import DAY, EPOCH, LAST_TIME, local_times
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import DateOrder, read_moment
 from casegate_offline.reading.spelling import Spelling
-from casegate_offline.reading.table import Cells
 
 _YEAR_2200 = 7.3e9
 _SPREADSHEET_EPOCH = 25_569

@@ -14,7 +14,7 @@ from casegate_offline.evaluation import policies
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.progress import Progress, log, silent
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile, read_history, reads_alike
 from casegate_offline.replay.diagnosis import judge_classifier, measure_drift
 from casegate_offline.replay.foresight import foresight_bound
 from casegate_offline.replay.results import Gain, PolicyResult, Replay
@@ -53,10 +53,7 @@ def backtest(
     days, seeds = scored.days, range(seed, seed + draws)
     runs = {"published": (days, partial(policies.published, bundle=bundle))}
     for rival in rivals:
-        same = (rival.config.columns, rival.config.desk.timezone) == (
-            bundle.config.columns,
-            bundle.config.desk.timezone,
-        )
+        same = reads_alike(rival.config, bundle.config)
         rows = history if same else read_history(file, rival.config, progress)
         runs[rival.id] = score(rows, rival).days, partial(policies.published, bundle=rival)
     progress("Solving the baselines")
@@ -83,7 +80,7 @@ def backtest(
         policies=results,
         foresight_per_day=foresight_bound(days),
         gain=_gain(days, bundle, results, seeds),
-        classifier=judge_classifier(days),
+        classifier=judge_classifier(days, bundle),
         drift=drift,
         warnings=tuple(warnings),
     )

@@ -11,10 +11,11 @@ from casegate_offline.replay.results import CalibrationGroup, ClassifierResult, 
 VOLUME_RATIOS = (0.7, 1.4)
 SCORE_SHIFT = 0.2
 MISSING_SHIFT = 0.2
+_FEATURES_SHOWN = 10
 _CALIBRATION_QUANTILES = (0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.98)
 
 
-def judge_classifier(days: ScoredDays) -> ClassifierResult:
+def judge_classifier(days: ScoredDays, bundle: Bundle) -> ClassifierResult:
     known = ~np.isnan(days.history.labels)
     labels, scores = days.history.labels[known], days.probabilities[known]
     auc = auc_of(labels, scores)
@@ -33,18 +34,27 @@ def judge_classifier(days: ScoredDays) -> ClassifierResult:
             CalibrationGroup(float(scores[own].mean()), float(labels[own].mean()), int(own.sum()))
             for own in members
         ),
+        importances=_most_important(bundle),
     )
+
+
+def _most_important(bundle: Bundle) -> dict[str, float]:
+    shares = dict(zip(bundle.feature_names, bundle.manifest.fit.importances, strict=False))
+    ranked = sorted(filter(shares.get, shares), key=lambda name: -shares[name])
+    return {name: shares[name] for name in ranked[:_FEATURES_SHOWN]}
 
 
 def measure_drift(scored: Scored, bundle: Bundle) -> Drift:
     facts, scores = bundle.manifest.history, scored.days.probabilities
-    volume = scored.days.rows_per_day / facts.rows_per_day
+    volume = scored.days.uptime.per_day(len(scores)) / facts.rows_per_day
     groups = np.searchsorted(facts.score_edges, scores)
     now = np.bincount(groups, minlength=len(facts.score_shares)) / len(scores) + 1e-4
     before = np.array(facts.score_shares) + 1e-4
     shift = float((now - before) @ np.log(now / before))
     shares = zip(facts.missing_shares, scored.missing_shares.tolist(), strict=True)
-    by_feature = dict(zip(bundle.feature_names, shares, strict=True))
+    features = zip(bundle.manifest.features, bundle.feature_names, shares, strict=True)
+    # A profile's statistics are missing less as it warms up, which is no drift.
+    by_feature = {name: pair for feature, name, pair in features if not feature.profile}
     moved = sorted(by_feature.items(), key=lambda item: -abs(item[1][1] - item[1][0]))
 
     reasons = []

@@ -43,6 +43,8 @@ class ClassifierResult(Struct, frozen=True):
     auto_share: float
     auto_share_of_fraud: float | None
     calibration: tuple[CalibrationGroup, ...]
+    #: The features that matter most, each with its share of the gain of all splits.
+    importances: dict[str, float]
 
 
 class Drift(Struct, frozen=True):

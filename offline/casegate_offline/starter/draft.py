@@ -7,14 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from casegate_engine.arrays import Cells
 from casegate_engine.errors import CasegateError
 from casegate_engine.spelling import read_moment
-from casegate_offline.reading.history import read_labels
+from casegate_offline.reading.labels import read_labels
 from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.suspects import objection
-from casegate_offline.reading.table import Cells, RawTable, TableFile
+from casegate_offline.reading.table import RawTable, TableFile
 from casegate_offline.reading.text import locate
 from casegate_offline.reading.times import read_times
+from casegate_offline.starter.entities import find_entities
 
 _EXAMINED = 2000
 # Patterns of names, the most telling first.
@@ -40,7 +42,7 @@ _TEMPLATE = """\
 ignore = [{ignored}]
 # With a model of your own, name its column of probabilities, and no classifier is fitted.
 # probability = {probability}
-
+{profiles}
 [desk]
 analysts = 20         # or give [[shifts]] in its place
 auto_review = 0.1     # from this probability up, your automatic process takes over
@@ -68,6 +70,19 @@ mean_review_seconds = 10800
 # to = "06:00"
 # analysts = 4
 """
+_PROFILE = """[[profiles]]
+name = "{}"
+columns = [{}]
+
+"""
+_PROFILES = """
+# What is remembered of each entity, such as its pace and its usual amount, becomes features.
+# Training drops what does not help. Remove these if you give `probability`.
+{}# Reports of fraud make profiles much stronger. If you can send labels live, say when they come.
+# [labels]
+# after_days = 7      # or time = "a column that says when"
+# reported = "all"    # "fraud" if only frauds are ever reported, as with chargebacks
+"""
 
 
 def draft_config(path: Path, spelling: Spelling) -> str:
@@ -86,15 +101,20 @@ def draft_config(path: Path, spelling: Spelling) -> str:
     amounts = amounts[np.isfinite(amounts) & (amounts > 0)]
     bounds = np.quantile(amounts, [0.75, 0.95]) if len(amounts) else (150, 500)
     low, high = (float(f"{each:.2g}") for each in bounds)
-    ignored = "".join(
-        f"\n  {_string(name)},  # {why}" for name, why in _suspects(table, roles, spelling)
+    entities = find_entities(
+        {k: _present(c) for k, c in table.columns.items() if k not in roles.values()}
     )
+    suspects = _suspects(table, roles, spelling)
+    named = [table.names[key] for key in entities.values()]
+    ignored = "".join(f"\n  {_string(n)},  # {why}" for n, why in suspects if n not in named)
+    profiles = "".join(map(_PROFILE.format, entities, map(_string, named)))
     return _TEMPLATE.format(
         file=_string(source.path.name),
         rows=len(table.lines),
         columns="\n".join(lines),
         ignored=ignored and ignored + "\n",
         probability=_string(table.names.get(roles.get("probability", ""), "score")),
+        profiles=profiles and _PROFILES.format(profiles),
         low=low,
         high=high if high > low else 2 * low,
     )

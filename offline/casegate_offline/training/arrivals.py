@@ -12,9 +12,9 @@ from casegate_offline.evaluation.uptime import Uptime, smoothed_rates
 _WIDTHS_IN_BINS = (0.1, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 12, 18, 36, 144)
 
 
-def learn_rates(uptime: Uptime, times: Floats) -> Floats:
-    """(bins,) arrivals a second, for the class that arrived at `times`."""
-    counts, seconds = uptime.count(times), uptime.seconds
+def learn_rates(uptime: Uptime, counts: Floats) -> Floats:
+    """(bins,) arrivals a second, from the (days, bins) counts of one class."""
+    seconds = uptime.seconds
     folds = np.arange(len(counts)) % 7
 
     def likelihood(width: float) -> float:

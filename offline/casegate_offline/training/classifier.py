@@ -1,90 +1,108 @@
 """Fits the fraud classifier.
 
 A price is probability times amount, so calibration matters as much as ranking. There are no
-class weights and no resampling. The rows are cut into blocks of time, and each block is scored
-by a model that did not see it. Those scores set the calibration and, later, the prices.
+class weights and no resampling. Every choice is judged on rows later than those it was fitted on:
+
+1. Choose the groups of profile statistics, and then the size of the trees and their number.
+2. Score each of the last three fifths of the rows with a model fitted on all rows before it.
+3. Calibrate on those scores, which also give the prices and the AUC.
+4. Fit the bundle's model on all the rows.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import count, pairwise
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import compress
 
-import lightgbm
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from casegate_engine.arrays import Floats
-from casegate_engine.config import Columns
+from casegate_engine.arrays import Flags, Floats
+from casegate_engine.bundle.format import FitFacts
+from casegate_engine.config import Columns, Config
+from casegate_engine.daytime import DAY, WEEK
 from casegate_engine.errors import CasegateError
+from casegate_engine.profiles.statistics import LABEL_GROUPS, STATISTIC_PLACES, STATISTICS
 from casegate_engine.scoring.features import UNSEEN, Encoder, Feature
-from casegate_engine.scoring.forest import Forest
 from casegate_engine.scoring.scorer import Calibration
+from casegate_offline.evaluation.profiling import profile_statistics
 from casegate_offline.progress import Progress, log
 from casegate_offline.reading.history import History
-from casegate_offline.training.features import choose_features
+from casegate_offline.training.boosting import Examples, model_text, side_by_side
+from casegate_offline.training.features import column_features, profile_features
+from casegate_offline.training.selection import (
+    choose_groups,
+    choose_size,
+    choosing_folds,
+    forward_folds,
+    group_of,
+)
 
-FOLDS = 4
-TREES = 250
-# Each tree sees half of the features, and in a wide file no more than this.
-FEATURES_A_TREE = 100
 LEAST_OF_EACH_LABEL = 20
-PARAMETERS = {
-    "objective": "binary",
-    "num_leaves": 31,
-    "learning_rate": 0.05,
-    "min_data_in_leaf": 50,
-    "lambda_l2": 10.0,
-    "cat_smooth": 50.0,
-    "feature_pre_filter": False,
-    # The same rows must give the same trees, on any number of cores.
-    "deterministic": True,
-    "force_col_wise": True,
-    "seed": 0,
-    "verbosity": -1,
-}
-
-# By default it prints to standard output, which is for results.
-lightgbm.register_logger(log, "debug", "debug")
+# In calibration, a row counts half as much as one that is this much later.
+_HALF_LIFE_SECONDS = WEEK
 
 
 @dataclass(frozen=True)
 class Classifier:
+    """A fitted model, or the user's own probabilities in its place."""
+
     features: tuple[Feature, ...]
     model: str | None
     calibration: Calibration
-    #: For each row of the history, from a model that did not see its label.
+    #: For each row of the history, from a model that saw neither it nor any later label. NaN for
+    #: the earliest rows, which have no such model.
     probabilities: Floats
     missing_shares: tuple[float, ...] = ()
+    facts: FitFacts = field(default_factory=FitFacts)
 
 
-def fit_classifier(history: History, columns: Columns, progress: Progress) -> Classifier:
-    if columns.probability:
+def fit_classifier(history: History, config: Config, progress: Progress) -> Classifier:
+    if config.columns.probability:
         return Classifier((), None, Calibration(), history.probabilities)
     known = ~np.isnan(history.labels)
     labelled = history.take(known)
-    _check_labels(labelled.labels, columns)
+    _check_labels(labelled.labels, config.columns)
     progress("Choosing features")
-    features = choose_features(labelled, columns)
-    encoder = Encoder(features)
-    dataset, missing_shares = _dataset(encoder, labelled)
+    offered = column_features(labelled, config) + profile_features(config)
+    statistics = profile_statistics(history, config)
 
-    def margins_of(model: str, rows: History) -> Floats:
-        forest = Forest(model, len(features))
-        found = [forest.predict(encoder.encode_table(part))[0] for part in rows.parts()]
-        return np.concatenate([np.empty(0), *found])
+    def encode(features: tuple[Feature, ...], rows: Flags) -> Floats:
+        own = {name: matrix[rows] for name, matrix in statistics.items()}
+        return Encoder(features).encode_table(history.take(rows), own)
 
-    folds = [slice(*ends) for ends in pairwise(_fold_edges(labelled.labels))]
-    rows = np.arange(len(labelled))
-    subsets = [dataset.subset(np.delete(rows, fold).tolist()).construct() for fold in folds]
-    model, *fold_models = _boost([dataset, *subsets], progress)
-    held_out = map(margins_of, fold_models, map(labelled.take, folds))
-    margins = np.empty(len(history))
-    margins[known] = np.concatenate(list(held_out))
-    margins[~known] = margins_of(model, history.take(~known))
-    calibration = _calibrate(margins[known], labelled.labels)
-    probabilities = calibration.probabilities(margins)
-    return Classifier(features, model, calibration, probabilities, missing_shares)
+    features, matrix = offered, encode(offered, known)
+    missing_shares = np.array([np.isnan(row).mean() for row in matrix]).round(6)
+    _hide_unseen(features, matrix)
+    if config.profiles:
+        untried = _reports_untried(labelled)
+        kept = choose_groups(offered, matrix, labelled.labels, progress, reports_untried=untried)
+        features, matrix = tuple(compress(offered, kept)), matrix[kept]
+        missing_shares = missing_shares[kept]
+    examples = Examples(features, matrix, labelled.labels)
+    size, trees = choose_size(examples, progress)
+    folds = forward_folds(labelled.labels)
+    booster, *fold_boosters = side_by_side(
+        partial(examples.fit, size, trees),
+        [len(labelled), *(fold.start for fold in reversed(folds))],
+        partial(progress, "Fitting the classifier"),
+    )
+
+    margins, later = np.full(len(history), np.nan), np.flatnonzero(known)[folds[0].start :]
+    margins[later] = np.concatenate(list(map(examples.margins, reversed(fold_boosters), folds)))
+    if (unlabelled := ~known & (history.times >= history.times[later[0]])).any():
+        rows = _hide_unseen(features, encode(features, unlabelled)).T
+        margins[unlabelled] = booster.predict(rows, raw_score=True)
+    calibration = _calibrate(margins[later], history.labels[later], history.times[later])
+    gains = booster.feature_importance("gain")
+    facts = FitFacts(
+        trees=booster.num_trees(),
+        leaves=size.leaves,
+        importances=tuple((gains / (gains.sum() or 1)).round(4).tolist()),
+        dropped_groups=_dropped_groups(offered, features),
+        warm_up_seconds=_warm_up_seconds(features, labelled),
+    )
+    probabilities, shares = calibration.probabilities(margins), tuple(missing_shares.tolist())
+    return Classifier(features, model_text(booster), calibration, probabilities, shares, facts)
 
 
 def _check_labels(labels: Floats, columns: Columns) -> None:
@@ -101,51 +119,59 @@ def _check_labels(labels: Floats, columns: Columns) -> None:
         )
 
 
-def _dataset(encoder: Encoder, labelled: History) -> tuple[lightgbm.Dataset, tuple[float, ...]]:
-    matrix = encoder.encode_table(labelled)
-    missing_shares = tuple(round(float(np.isnan(row).mean()), 6) for row in matrix)
-    categorical = [place for place, each in enumerate(encoder.features) if each.categories]
-    for place in categorical:
-        matrix[place, matrix[place] == UNSEEN] = np.nan
-    dataset = lightgbm.Dataset(
-        matrix.T, labelled.labels, categorical_feature=categorical, params=PARAMETERS
-    )
-    return dataset.construct(), missing_shares
+def _hide_unseen(features: tuple[Feature, ...], matrix: Floats) -> Floats:
+    """Make rare categories missing, in place, as LightGBM expects."""
+    for feature, row in zip(features, matrix, strict=True):
+        if feature.categories:
+            row[row == UNSEEN] = np.nan
+    return matrix
 
 
-def _fold_edges(labels: Floats) -> list[int]:
-    """Blocks of equal size, unless one of them would hold most of the fraud."""
-    edges = np.linspace(0, len(labels), FOLDS + 1).astype(int)
-    if np.add.reduceat(labels, edges[:-1]).max() > 0.75 * labels.sum():
-        frauds = np.flatnonzero(labels)
-        edges[1:-1] = frauds[len(frauds) * np.arange(1, FOLDS) // FOLDS]
-    return [int(edge) for edge in edges]
+def _first_label_at(history: History) -> float:
+    return float(np.nanmin((history.whole or history).labelled_at, initial=np.inf))
 
 
-def _boost(datasets: list[lightgbm.Dataset], progress: Progress) -> list[str]:
-    """Fit side by side. On shared cores that is much faster than threads within one fit."""
-    cores, grown = os.cpu_count() or 1, count(1)
-    parameters = PARAMETERS | {
-        "num_threads": max(1, cores // len(datasets)),
-        "feature_fraction": min(0.5, FEATURES_A_TREE / datasets[0].num_feature()),
-    }
-
-    def report(_: lightgbm.callback.CallbackEnv) -> None:
-        progress("Fitting the classifier", next(grown) / (TREES * len(datasets)))
-
-    def fit(dataset: lightgbm.Dataset) -> str:
-        booster = lightgbm.train(parameters, dataset, TREES, callbacks=[report])
-        # What follows the trees describes this machine, and would change the bundle's id.
-        return "".join(booster.model_to_string().partition("end of trees\n")[:2])
-
-    with ThreadPoolExecutor(cores) as pool:
-        return list(pool.map(fit, datasets))
+def _reports_untried(labelled: History) -> bool:
+    """Whether the rows that a trial learns from have had under a week of reports."""
+    fold = choosing_folds(labelled.labels)[-1]
+    return bool(labelled.times[fold.start] < _first_label_at(labelled) + WEEK)
 
 
-def _calibrate(margins: Floats, labels: Floats) -> Calibration:
-    fit = LogisticRegression(C=100, tol=1e-8, max_iter=1000).fit(margins[:, None], labels)
-    slope, intercept = float(fit.coef_[0, 0]), float(fit.intercept_[0])
-    if slope < 0:  # No signal, and noise must not turn the ranking upside down.
-        slope, intercept = 0.0, float(np.log(labels.mean() / (1 - labels.mean())))
+def _dropped_groups(offered: tuple[Feature, ...], kept: tuple[Feature, ...]) -> tuple[str, ...]:
+    used = set(map(group_of, kept))
+    dropped = tuple(g for g in dict.fromkeys(map(group_of, offered)) if g and g not in used)
+    if dropped:
+        log.info("These statistics did not help on later days: %s.", ", ".join(dropped))
+    return dropped
+
+
+def _warm_up_seconds(features: tuple[Feature, ...], labelled: History) -> dict[str, float]:
+    """As far as a profile's features look back, or half of what the last training row had."""
+    start = (labelled.whole or labelled).times[0]
+    most = float(labelled.times[-1] - start) / 2 // (DAY / 10) * (DAY / 10)
+    needs: dict[str, float] = {}
+    for feature in features:
+        if feature.profile:
+            statistic = STATISTICS[STATISTIC_PLACES[feature.statistic]]
+            delay = _first_label_at(labelled) - start if statistic.group in LABEL_GROUPS else 0.0
+            need = min(most, statistic.window_seconds + float(delay))
+            needs[feature.profile] = max(needs.get(feature.profile, 0.0), need)
+    return needs
+
+
+def _calibrate(margins: Floats, labels: Floats, times: Floats) -> Calibration:
+    """Platt scaling, with more weight on the latest rows, which the days ahead resemble most."""
+    weights = 0.5 ** ((times[-1] - times) / _HALF_LIFE_SECONDS)
+    # Where frauds are few, the latest alone are too few to go by.
+    weights += LEAST_OF_EACH_LABEL / max(labels.sum(), 1)
+    rate = (weights @ labels + 0.5) / (weights.sum() + 1)
+    slope, intercept = 0.0, float(np.log(rate / (1 - rate)))
+    if 0 < labels.sum() < len(labels):
+        centre = float(margins.mean())
+        fit = LogisticRegression(C=100, tol=1e-8, max_iter=1000)
+        fit.fit(margins[:, None] - centre, labels, weights)
+        if fit.coef_[0, 0] > 0:  # Or there is no signal, and noise would turn the ranking over.
+            slope = float(fit.coef_[0, 0])
+            intercept = float(fit.intercept_[0]) - slope * centre
     # Rounding hides the last digits, which depend on the linear algebra's threads.
     return Calibration(round(slope, 4), round(intercept, 4))

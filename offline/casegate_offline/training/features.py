@@ -1,31 +1,36 @@
-"""Which columns the classifier may learn from, and their categories."""
+"""What the classifier may learn from: columns with their categories, and profile statistics."""
 
 from collections import Counter
 
 import numpy as np
+from msgspec import structs
 
-from casegate_engine.config import Columns
+from casegate_engine.arrays import Cells
+from casegate_engine.config import Config
+from casegate_engine.profiles.statistics import LABEL_GROUPS, STATISTICS
 from casegate_engine.scoring.features import Feature
 from casegate_engine.spelling import column_key, read_category
 from casegate_offline.progress import log
 from casegate_offline.reading.history import History
 from casegate_offline.reading.suspects import objection
-from casegate_offline.reading.table import Cells
 
 MAX_CATEGORIES = 250
 _LEAST_ROWS_IN_A_CATEGORY = 5
 _ROWS_EXAMINED = 100_000
 
 
-def choose_features(history: History, columns: Columns) -> tuple[Feature, ...]:
+def column_features(history: History, config: Config) -> tuple[Feature, ...]:
     """The features of labelled rows, sorted so that the order of columns never matters."""
-    kept = {column_key(name) for name in (*columns.keep, columns.amount)}
+    kept = {column_key(name) for name in (*config.columns.keep, config.columns.amount)}
+    in_profiles = {key for profile in config.profiles for key in profile.identity}
     sample = history.take(slice(None, None, -(-len(history) // _ROWS_EXAMINED)))
     features = []
     for key, name in sorted(history.names.items()):
         cells = history.column(key)
         categories = _categories(cells) if cells.dtype == object else None
         if key not in kept and (cause := objection(key, sample.column(key), sample.labels)):
+            if key in in_profiles:
+                continue
             log.warning(
                 "Column %r %s, so it is left out. Add it to `ignore` under [columns] to accept "
                 "that, or to `keep` to learn from it all the same.",
@@ -35,6 +40,26 @@ def choose_features(history: History, columns: Columns) -> tuple[Feature, ...]:
         elif categories or (categories is None and not np.isnan(cells).all()):
             features.append(Feature(key, categories))
     return tuple(features)
+
+
+def profile_features(config: Config) -> tuple[Feature, ...]:
+    """Every statistic of every profile that the configuration gives the means to compute."""
+    unknown: tuple[str, ...] = LABEL_GROUPS
+    if config.labels:
+        unknown = ("clean labels",) if config.labels.reported == "fraud" else ()
+    features = []
+    for profile in config.profiles:
+        partner = config.partner_of(profile)
+        for each in STATISTICS:
+            if each.group not in unknown and (partner or "{partner}" not in each.words):
+                found = Feature("", None, profile.name, each.name, partner.name if partner else "")
+                features.append(structs.replace(found, key=column_key(profile_feature_name(found))))
+    return tuple(features)
+
+
+def profile_feature_name(feature: Feature) -> str:
+    """For example "device: new cards in the last hour"."""
+    return f"{feature.profile}: {feature.statistic.replace('partner', feature.partner)}"
 
 
 def _categories(cells: Cells) -> tuple[str, ...]:

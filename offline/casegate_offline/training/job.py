@@ -13,7 +13,7 @@ from casegate_engine.daytime import HOUR
 from casegate_engine.errors import CasegateError
 from casegate_offline.evaluation.uptime import find_uptime
 from casegate_offline.progress import Progress, log, silent
-from casegate_offline.reading.history import History, HistoryFile, read_history
+from casegate_offline.reading.history import History, HistoryFile, read_history, reads_alike
 from casegate_offline.solver.methods import Method
 from casegate_offline.training.gate import GateResult, judge
 from casegate_offline.training.pipeline import build_bundle, check_desk
@@ -42,7 +42,7 @@ class Trained(Struct, frozen=True):
     """What `train --json` prints."""
 
     bundle: str
-    #: Out of fold, on the training days. None without labels.
+    #: On the later training days, each scored by a model of the days before. None without labels.
     auc: float | None
     rows: int
     unusable_rows: int
@@ -123,7 +123,7 @@ def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) ->
     if not len(held_out):
         return GateResult(False, f"bundle {current.id} was fitted on the latest labelled days")
     theirs = held_out
-    if current.config.columns != candidate.config.columns:
+    if not reads_alike(current.config, candidate.config):
         theirs, ids = read_history(job.file, current.config), set(held_out.ids)
         theirs = theirs.take(np.array([each in ids for each in theirs.ids]))
     if not np.array_equal(theirs.ids, held_out.ids):

@@ -9,12 +9,14 @@ from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, local_times
 from casegate_engine.errors import CasegateError
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import auc_of
+from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import History
 from casegate_offline.solver.methods import Method, check_size, choose_method, solve
 from casegate_offline.solver.problem import desk_problem
 from casegate_offline.training.arrivals import learn_rates
 from casegate_offline.training.classifier import Classifier, fit_classifier
+from casegate_offline.training.features import profile_feature_name
 from casegate_offline.training.tuning import tune_baselines, tune_waiting_discount
 
 _LEAST_HOURS = 20
@@ -34,10 +36,12 @@ def build_bundle(
 ) -> Bundle:
     """The bundle has no id until a store takes it. With no method, the budget chooses one."""
     _check_history(history, config)
-    classifier = fit_classifier(history, config.columns, progress)
-    days = ScoredDays(history, classifier.probabilities, config)
+    classifier = fit_classifier(history, config, progress)
+    scored = ~np.isnan(classifier.probabilities)
+    days = ScoredDays(history.take(scored), classifier.probabilities[scored], config)
+    uptime = find_uptime(history.times, config.desk.timezone)
     progress("Learning arrivals and prices")
-    rates, prices = _learn_arrivals(days)
+    rates, prices = _learn_arrivals(days, history.take(~scored), uptime)
     problem = desk_problem(config, rates, prices)
     solution = solve(problem, method or choose_method(problem), progress)
     assert solution.table
@@ -48,10 +52,14 @@ def build_bundle(
         classifier.calibration,
         Plan(solution.method, problem.states, round(solution.value, 4), planned),
         WaitingDiscount(),
-        _facts(days, classifier),
+        _facts(history, uptime, days, classifier),
         tune_baselines(days, progress),
+        classifier.facts,
     )
-    names = tuple(history.names[feature.key] for feature in classifier.features)
+    columns = history.names
+    names = tuple(
+        profile_feature_name(f) if f.profile else columns[f.key] for f in classifier.features
+    )
     bundle = Bundle("", manifest, names, classifier.model, solution.table, rates, prices)
     return bundle.amended(waiting_discount=tune_waiting_discount(days, bundle, progress))
 
@@ -70,7 +78,10 @@ def _check_history(history: History, config: Config) -> None:
         )
 
 
-def _learn_arrivals(days: ScoredDays) -> tuple[Floats, tuple[Floats, ...]]:
+def _learn_arrivals(
+    days: ScoredDays, unscored: History, uptime: Uptime
+) -> tuple[Floats, tuple[Floats, ...]]:
+    """The earliest rows have no score. Each counts as its class's share of an arrival."""
     if len(days.arrivals) < _LEAST_ARRIVALS:
         raise CasegateError(
             f"Only {len(days.arrivals)} rows have a positive price and a probability under "
@@ -78,19 +89,28 @@ def _learn_arrivals(days: ScoredDays) -> tuple[Floats, tuple[Floats, ...]]:
             "choose from. Raise `auto_review` under [desk], or check the amount column."
         )
     rates, prices = [], []
+    scored_classes, unscored_classes = (
+        np.searchsorted(days.config.bounds, each.amounts, side="right")
+        for each in (days.history, unscored)
+    )
     for class_index, name in enumerate(days.config.class_names):
         own = days.class_indexes == class_index
         if not own.any():
             log.warning(
                 "No arrival is of class %r, so the plan expects none. It is still served.", name
             )
-        rates.append(learn_rates(days.uptime, days.arrivals.times[own]))
+        share = own.sum() / max(1, np.count_nonzero(scored_classes == class_index))
+        counts = uptime.count(days.arrivals.times[own])
+        counts += share * uptime.count(unscored.times[unscored_classes == class_index])
+        rates.append(learn_rates(uptime, counts))
         prices.append(np.sort(days.prices[own]) if own.any() else np.zeros(1))
     return np.array(rates), tuple(prices)
 
 
-def _facts(days: ScoredDays, classifier: Classifier) -> HistoryFacts:
-    history, scores = days.history, days.probabilities
+def _facts(
+    history: History, uptime: Uptime, days: ScoredDays, classifier: Classifier
+) -> HistoryFacts:
+    scores = days.probabilities
     seen = history.take(~np.isnan(history.labels)) if classifier.model else history
     edges = np.unique(np.quantile(scores, np.arange(1, 10) / 10))
     shares = np.bincount(np.searchsorted(edges, scores), minlength=len(edges) + 1) / len(scores)
@@ -98,10 +118,10 @@ def _facts(days: ScoredDays, classifier: Classifier) -> HistoryFacts:
         start=float(history.times[0]),
         rows=len(history),
         frauds=int(np.nansum(history.labels)),
-        days=tuple(days.days.tolist()),
-        fitted_days=tuple(np.unique(seen.local_days(days.uptime.zone)).tolist()),
-        auc=auc_of(history.labels, scores),
-        rows_per_day=days.rows_per_day,
+        days=tuple(uptime.days.tolist()),
+        fitted_days=tuple(np.unique(seen.local_days(uptime.zone)).tolist()),
+        auc=auc_of(days.history.labels, scores),
+        rows_per_day=uptime.per_day(len(history)),
         score_edges=tuple(edges.tolist()),
         score_shares=tuple(shares.tolist()),
         missing_shares=classifier.missing_shares,

@@ -6,13 +6,14 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from casegate_engine.decoding.fields import Fields
+from casegate_engine.decoding.fields import Fields, as_values
 from casegate_engine.decoding.json_object import parse
 from casegate_engine.records import Refusal
 
 pytestmark = pytest.mark.kernel
 
 NAMES = ["a", "A", " a", "b", "é", 'q"\\', "_desk", ""]
+READ = ["a", "b", "é", "_desk", "a.a", "a.b", "b.}", "a.a.b"]
 SCALARS = (
     st.sampled_from([None, True, False, "", "x", '"}{,:\\', "\ud800", "é", -0.0, 2**53 + 1])
     | st.floats()
@@ -20,7 +21,9 @@ SCALARS = (
     | st.decimals(-(10**13), 10**13, places=2).map(float)
 )
 VALUES = st.recursive(
-    SCALARS, lambda v: st.lists(v, max_size=2) | st.dictionaries(st.just("}"), v), max_leaves=3
+    SCALARS,
+    lambda v: st.lists(v, max_size=2) | st.dictionaries(st.sampled_from(["}", "a", "B"]), v),
+    max_leaves=4,
 )
 PIECES = [bytes([each]) for each in b'{}[]",:\\ \n-.0e\xff\x00'] + [b"", b"\xef\xbb\xbf"]
 
@@ -52,9 +55,13 @@ def numbers(*texts):
 @example(numbers("[" * 63 + "]" * 63, "[" * 64 + "]" * 64, "[}", "1]", "NaN", "\ufeff1", "1,"))
 @example([b"{}", b" { } ", b"{,}", b"{} x", b'{"a"}', b'{"a":1,}', b"\xef\xbb\xbf{}", b"}", b"{"])
 @example([b'{"\\u0061":9}', b'{"a":1,"\\u0061":2}', b'{"a":1,"a":null}'])
+@example([b'{"a":' * depth + b"1" + b"}" * depth for depth in (64, 65)])
+@example(
+    [b'{"a":{}}', b'{"a":{ } ,"b":1}', b'{"a":{"b":1}', b'{"a":{"b":1}}}', b'{"a":{', b'{"a":{,}}']
+)
 def test_it_finds_what_a_parser_finds(batch):
     fields = Fields(batch)
-    columns = {name: fields.column(name) for name in ("a", "b", "é", "_desk")}
+    columns = {name: as_values(fields.column(name)) for name in READ}
     for row, event in enumerate(batch):
         parsed = parse(event)
         assert fields.valid[row] == (not isinstance(parsed, Refusal)), event

@@ -1,5 +1,6 @@
 import random
 
+import numpy as np
 import pytest
 
 from casegate_engine.decoding.fields import Fields
@@ -17,7 +18,7 @@ def scoring(trained, history):
 
 def score(scorer, rows):
     fields = Fields(list(map(as_bytes, rows)))
-    return scorer.score(scorer.encoder.encode_events(fields, range(len(rows))))
+    return scorer.score(scorer.encoder.encode_events(fields, np.arange(len(rows)), {}))
 
 
 def scores(scorer, rows):
@@ -26,7 +27,7 @@ def scores(scorer, rows):
 
 def test_a_row_scores_the_same_in_training_alone_and_in_a_batch_whatever_its_key_order(scoring):
     scorer, history, rows = scoring
-    in_training = scorer.score(scorer.encoder.encode_table(history)).probabilities.tolist()
+    in_training = scorer.score(scorer.encoder.encode_table(history, {})).probabilities.tolist()
     shuffled = [dict(random.Random(0).sample(list(row.items()), len(row))) for row in rows]
     assert len(set(in_training)) > 250
     assert scores(scorer, rows) == scores(scorer, shuffled) == in_training

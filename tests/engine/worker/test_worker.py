@@ -2,28 +2,23 @@ import json
 import subprocess
 import time
 import zlib
-from contextlib import closing
 from itertools import count, islice
 from pathlib import Path
 
 import pytest
-from kafka import KafkaAdminClient, TopicPartition
+from kafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from casegate._broker import free_port, java_command
 from casegate_engine.bundle.store import Store
-from casegate_engine.stream.topics import FORWARDED_FROM, Topics
-from tests.support.bundles import bundle_of, payment, store_of, traffic
+from casegate_engine.stream.topics import FORWARDED_FROM, Topics, create_topics
+from tests.support.bundles import bundle_of, payment, profiled_bundle, store_of, traffic
 from tests.support.commands import as_bytes, as_lines, run, run_apart
 from tests.support.interface import assert_keeps_released
 from tests.support.rig import wait_until
 
 SIMULATED = ["--completions", "simulated", "--seed", "3"]
 BAD = [b"not json", b"[1]", b"\xff", b'{"TransactionID": 1}', b'{"_desk": "nobody"}']
-
-
-def admin(rig):
-    return closing(KafkaAdminClient(**rig.connection.options))
 
 
 def test_kafka_gives_what_decide_gives_across_a_restart_and_bad_records(rig_for, trained, history):
@@ -137,7 +132,7 @@ def test_monsters_are_dead_letters_and_operators_can_see_it(rig_for):
     assert worker.get("/table/")[0] == 404
     if Path("/proc/net/tcp").exists():
         assert listening_addresses(worker.process.pid) == [f"0100007F:{worker.port:04X}"]
-    with admin(rig) as kafka:
+    with rig.admin() as kafka:
 
         def noted():
             offsets = kafka.list_group_offsets(rig.topics.group)[rig.topics.group]
@@ -158,7 +153,7 @@ def test_it_refuses_lost_input_other_settings_and_a_changed_partition_count(rig_
     assert "--completions live" in worker.log
 
     rig.send([payment(2, 2), payment(3, 3), payment(4, 4)])
-    with admin(rig) as kafka:
+    with rig.admin() as kafka:
         kafka.delete_records({TopicPartition(rig.topics.events, 0): 3})
     worker = rig.start()
     assert worker.ended() == 2
@@ -167,7 +162,7 @@ def test_it_refuses_lost_input_other_settings_and_a_changed_partition_count(rig_
     worker.until(lambda: worker.events, "a decision")
     assert [record["id"] for record in rig.records(rig.topics.decisions)] == ["1", "4"]
 
-    with admin(rig) as kafka:
+    with rig.admin() as kafka:
         kafka.create_partitions(dict.fromkeys((rig.topics.events, *rig.topics.outputs), 2))
     for each in (worker, rig.start()):
         assert each.ended() == 2
@@ -248,3 +243,28 @@ def test_an_unreachable_broker_gets_one_line(tmp_path, command):
     ran = run_apart(command, "--broker", f"127.0.0.1:{free_port()}", "--store", store, status=2)
     [line] = ran.err.splitlines()
     assert "unreachable" in line
+
+
+def test_a_mirrored_state_topic_restores_and_a_cold_desk_is_reported(rig_for, tmp_path):
+    bundle = profiled_bundle(warm_up_seconds=30 * 86_400)
+    rig, events = rig_for(store_of(tmp_path / "profiled", default=bundle)), traffic(8)
+    rig.send(islice(events, 300))
+    worker = rig.start()
+    worker.until(lambda: worker.events == 300, "the events")
+    assert worker.metric("casegate_profile_cold", desk="default", profile="card") == 1
+    assert worker.metric("casegate_profile_entities", profile="shop") == 9
+    assert worker.log.count("Desk 'default' is cold") == 1
+    rig.send(islice(events, 300))
+    worker.until(lambda: worker.events == 600, "the events").stop()
+
+    # The copy has no transaction markers, so every record is at another offset.
+    state = rig.read(rig.topics.state)
+    rig.delete_topic(rig.topics.state)
+    create_topics(rig.connection, rig.topics)
+    with rig.producer() as producer:
+        for record in state:
+            producer.send(rig.topics.state, record.value, record.key)
+    assert rig.read(rig.topics.state)[-1].offset < state[-1].offset
+    rig.send(islice(events, 300))
+    rig.start()
+    rig.verify()

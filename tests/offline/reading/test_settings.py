@@ -9,6 +9,7 @@ from casegate_offline.solver.problem_file import read_problem
 from tests.support.problems import PROBLEMS
 
 EXAMPLES = Path(__file__).parents[3] / "data" / "examples"
+PROFILE = '[[profiles]]\nname = "card"\ncolumns = ["card1"]\n'
 SHIFT = '[[shifts]]\nfrom = "22:00"\nto = "06:00"\nanalysts = 4\n'
 
 
@@ -42,6 +43,11 @@ def test_it_reads_what_windows_saves(saved, encoding):
         ('[desk]\ntimezone = "Mars"', "'Mars' is unknown"),
         ('[columns]\nid = "Café"', "legacy code page"),
         ("[desk]\nanalysts = 3\n" + SHIFT, "remove one"),
+        ("[labels]", "give `after_days`"),
+        (PROFILE * 2, "same name"),
+        (PROFILE + 'partner = "shop"', "must name another profile"),
+        (PROFILE.replace("card1", "isFraud"), "uses the column of the label"),
+        ('[columns]\nprobability = "p"\n' + PROFILE, "remove one"),
         (SHIFT.replace("22:00", "25:00"), "'25:00' is not a time of day"),
         (SHIFT.replace("4", "0"), "peak at 0"),
         ('[[classes]]\nname = "a"\nbelow = 5\nmean_review_seconds = 5', "except the last"),

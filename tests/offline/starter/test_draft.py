@@ -24,9 +24,11 @@ def test_init_finds_the_columns_and_its_draft_trains(tmp_path):
         "time": "Booked",
         "amount": 'Total "€"',
         "label": "Chargeback",
-        "ignore": ["customer_id", "time_seconds", "fraud_scenario"],
+        "ignore": ["time_seconds", "fraud_scenario"],
     }
+    profiles = tomllib.loads(config.read_text())["profiles"]
+    assert profiles == [{"name": "customer", "columns": ["customer_id"]}]
     assert run("init", file).out == config.read_text()
     assert "already exists" in run("init", file, "--out", config, status=2).err
     trained = run("train", file, "--config", config, "--store", tmp_path / "store", "--json").json
-    assert trained["features"] == ["Cards", 'Total "€"']
+    assert [name for name in trained["features"] if ":" not in name] == ["Cards", 'Total "€"']

@@ -16,7 +16,8 @@ def poisson(per_hour, days, first=100):
 
 
 def hourly(times, zone="UTC"):
-    return learn_rates(find_uptime(times, zone), times).reshape(24, 6).mean(axis=1) * HOUR
+    uptime = find_uptime(times, zone)
+    return learn_rates(uptime, uptime.count(times)).reshape(24, 6).mean(axis=1) * HOUR
 
 
 def test_a_sharp_day_is_followed_and_a_closed_night_is_no_outage():

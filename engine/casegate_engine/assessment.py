@@ -1,0 +1,103 @@
+"""One desk's transactions in a batch: checked, counted in the profiles, and scored.
+
+1. Check each row. A refused one becomes a dead letter, and counts nowhere.
+2. Pass the others through the profiles in order, with the labels and remembered rows among them.
+3. Score the transactions, on their own columns and on what they saw of their entities.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from casegate_engine.arrays import Flags, Floats, Integers
+from casegate_engine.decoding.fields import Fields, Rows
+from casegate_engine.desk.desk import Desk
+from casegate_engine.desk.inputs import Label, Remember
+from casegate_engine.desk.warmth import cold_profiles
+from casegate_engine.events import Transactions, read_transactions
+from casegate_engine.profiles import kernel
+from casegate_engine.profiles.keys import hash_texts
+from casegate_engine.records import Refusal
+from casegate_engine.scoring.features import Statistics
+from casegate_engine.scoring.scorer import Scores
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The transactions that need a decision, by column, and the events that were refused."""
+
+    #: Each one's place in the batch.
+    events: Integers
+    ids: list[str]
+    times: Floats
+    amounts: Floats
+    probabilities: Floats
+    #: None where the user supplies the probabilities.
+    scores: Scores | None
+    #: By place in the batch.
+    refusals: dict[int, Refusal]
+    #: What each profile lacked that was cold when the first of them was scored.
+    cold: dict[str, str]
+
+
+def assess(
+    desk: Desk,
+    fields: Fields,
+    events: Integers,
+    profile_events: Mapping[int, Label | Remember],
+    received_at: Floats,
+) -> Assessment:
+    """`events` are places in the batch. Those that are not `profile_events` are transactions."""
+    wrapped = (
+        np.isin(events, list(profile_events)) if profile_events else np.zeros(len(events), bool)
+    )
+    rows = Rows(fields, events, wrapped)
+    found = read_transactions(rows, received_at[events], desk.bundle)
+    usable = np.ones(len(rows), bool)
+    usable[list(found.refusals)] = False
+    decided = usable & ~wrapped
+    statistics: Statistics = {}
+    cold: dict[str, str] = {}
+    if desk.memory.profiles:
+        cold = cold_profiles(desk.state, desk.bundle) if decided.any() else {}
+        updates = _updates(rows, found, usable, profile_events)
+        statistics = desk.memory.advance(rows.take(usable), updates)
+        if cold:  # A warm-up may have ended earlier in this batch.
+            seconds_ago = float(updates.times.max() - found.times[decided][0])
+            cold = cold_profiles(desk.state, desk.bundle, seconds_ago)
+    scores = None
+    if (scorer := desk.bundle.scorer) and decided.any():
+        scores = scorer.score(scorer.encoder.encode_events(fields, events[decided], statistics))
+    return Assessment(
+        events=events[decided],
+        ids=list(compress(found.ids, decided.tolist())),
+        times=found.times[decided],
+        amounts=found.amounts[decided],
+        probabilities=scores.probabilities if scores else found.probabilities[decided],
+        scores=scores,
+        refusals={int(events[row]): refusal for row, refusal in found.refusals.items()},
+        cold=cold,
+    )
+
+
+def _updates(
+    rows: Rows, found: Transactions, usable: Flags, profile_events: Mapping[int, Label | Remember]
+) -> kernel.Events:
+    kinds = np.full(len(rows), kernel.PAYMENT, np.int8)
+    times, past = found.times.copy(), rows.wrapped.copy()
+    for row in np.flatnonzero(rows.wrapped).tolist():
+        if isinstance(label := profile_events[rows.events[row]], Label):
+            kinds[row] = kernel.FRAUD_LABEL if label.fraud else kernel.CLEAN_LABEL
+            times[row], past[row] = label.time, label.past
+    scored = ~rows.wrapped[usable]
+    return kernel.Events(
+        kinds=kinds[usable],
+        ids=kernel.event_ids(hash_texts(found.ids)[usable], kinds[usable]),
+        paid_at=found.times[usable],
+        times=times[usable],
+        amounts=found.amounts[usable],
+        past=past[usable],
+        rows=np.where(scored, scored.cumsum() - 1, -1),
+    )

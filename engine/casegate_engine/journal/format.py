@@ -1,0 +1,139 @@
+"""What the state topic holds.
+
+Each Kafka transaction writes some *parts* and then the *head*, which holds the next input offset.
+A part is a list of *pieces*: a desk's state, a run of ids, or some entities.
+
+A transaction writes what it changed. So that a restore need not read the topic from its start,
+parts are grouped in *generations*, and each generation begins with a *sweep*: for a while, every
+transaction also copies a little of the unchanged state. When the sweep has gone round, the
+generation before is no longer needed. No transaction ever rewrites all of the state.
+
+A part's key is its number in its generation, and whether that is odd or even. So a generation
+overwrites the one before last, and compaction bounds the topic. Nothing refers to an offset of
+this topic, so a mirrored copy works as well as the original.
+
+In format 1, parts were JSON, and a generation began with all of the state in one transaction.
+It is migrated in place, by treating it as the generation before the first sweep.
+"""
+
+from typing import Literal, TypeVar
+
+import msgspec
+from msgspec import Struct, field
+
+from casegate_engine.desk.state import CompletionRule, DeskState
+from casegate_engine.errors import CasegateError
+
+STATE_FORMAT = 2
+HEAD_KEY = b"head"
+
+#: One of a desk's tables: the desk's name, a profile's number or 0 for its own, and which table.
+TableName = tuple[str, int, Literal["entities", "ids"]]
+Stored = TypeVar("Stored")
+
+
+class Sweep(Struct, frozen=True):
+    """How far a sweep has come. Tables are swept in the order of their names."""
+
+    table: TableName = ("", 0, "ids")
+    #: The least key, or one past the latest id, that is still to copy. None at the table's start.
+    position: int | None = None
+
+
+class Head(Struct, frozen=True):
+    """The last record of each transaction. It is JSON, so that any release can read its format."""
+
+    format: int
+    #: These stay as they were when the partition was first served.
+    events_topic: str
+    partitions: int
+    completion_rule: CompletionRule = field(name="reviews")
+    first_offset: int
+    next_offset: int
+    desks: int = 0
+    generation: int = 0
+    #: How many parts this generation has.
+    parts: int = 0
+    #: None once the sweep is done. Until then, the generation before has so many parts, and is
+    #: in this format.
+    sweep: Sweep | None = None
+    earlier_parts: int = 0
+    earlier_format: int = STATE_FORMAT
+    #: The next generation starts after about so many more bytes of changes.
+    bytes_left: int = 0
+
+
+class DeskPiece(Struct, tag="desk", array_like=True):
+    """Follows all other pieces of its desk in a transaction, so is met first when reading back."""
+
+    state: DeskState
+    ids_seen: int
+
+
+class IdsPiece(Struct, tag="ids", array_like=True):
+    """Consecutive ids: a desk's own as texts, or a profile's as little-endian 64-bit hashes."""
+
+    desk: str
+    profile: int
+    #: The number of the first.
+    start: int
+    ids: list[str] | bytes
+
+
+class EntitiesPiece(Struct, tag="entities", array_like=True):
+    """An array of `profiles.entity.ENTITY`."""
+
+    desk: str
+    profile: int
+    entities: bytes
+
+
+Piece = DeskPiece | IdsPiece | EntitiesPiece
+
+
+class Part(Struct, array_like=True):
+    """One record, in MessagePack. Its pieces are decoded only if its generation is needed."""
+
+    generation: int
+    pieces: list[msgspec.Raw]
+
+
+class FirstFormatPart(Struct):
+    generation: int
+    desk: str
+    seen: list[str] = []
+    state: DeskState | None = None
+
+
+class _Versioned(Struct):
+    format: int
+
+
+def part_key(generation: int, number: int, state_format: int = STATE_FORMAT) -> bytes:
+    return b"part-%d" % number if state_format == 1 else b"part-%d-%d" % (generation % 2, number)
+
+
+def read_head(value: bytes | None, where: str) -> Head:
+    if (version := decode(value, _Versioned, where).format) > STATE_FORMAT:
+        raise CasegateError(
+            f"The state in {where} has the newer format {version}. Upgrade casegate."
+        )
+    return decode(value, Head, where)
+
+
+def decode(value: bytes | None, kind: type[Stored], where: str) -> Stored:
+    """Decode a value as JSON if it is an object, and otherwise as MessagePack."""
+    value = value or b""
+    try:
+        if value.startswith(b"{"):
+            return msgspec.json.decode(value, type=kind)
+        return msgspec.msgpack.decode(value, type=kind)
+    except ValueError as error:
+        raise damaged(where, str(error)) from None
+
+
+def damaged(where: str, cause: str) -> CasegateError:
+    return CasegateError(
+        f"The state in {where} is damaged: {cause}. The topic needs cleanup.policy=compact, and no "
+        "other writer. Restore it from a mirror, or move to a new --prefix."
+    )

@@ -1,0 +1,1 @@
+"""What a desk remembers of each card, merchant or device, and the features made from that."""

@@ -1,0 +1,57 @@
+"""A history's labels, and when each became known."""
+
+import numpy as np
+
+from casegate_engine.arrays import Cells, Floats
+from casegate_engine.config import Config
+from casegate_engine.daytime import DAY, local_times
+from casegate_engine.errors import quoted
+from casegate_engine.spelling import column_key, read_category, read_truth
+from casegate_offline.reading.flaws import Flaws
+from casegate_offline.reading.spelling import Spelling
+from casegate_offline.reading.table import RawTable
+from casegate_offline.reading.times import read_times
+
+#: Stands for a value that is no label.
+NO_LABEL = -1.0
+
+
+def read_labels(cells: Cells) -> Floats:
+    """1 for fraud, 0 for none, NaN where the cell is empty, and otherwise `NO_LABEL`."""
+
+    def read(text: str | None) -> float:
+        if read_category(text) is None:
+            return np.nan
+        truth = read_truth(text)
+        return NO_LABEL if truth is None else float(truth)
+
+    readings = {text: read(text) for text in set(cells.tolist())}
+    return np.array([readings[text] for text in cells], float)
+
+
+def label_times(
+    table: RawTable, times: Floats, labels: Floats, config: Config, spelling: Spelling
+) -> Floats:
+    """When each row's label became known, and NaN for one that is never reported."""
+    settings = config.labels
+    if settings is None:
+        return np.full(len(times), np.nan)
+    known_at = times + (np.nan if settings.after_days is None else settings.after_days * DAY)
+    if settings.time:
+        stated = _stated_times(table, column_key(settings.time), config.desk.timezone, spelling)
+        known_at = np.where(np.isnan(stated), known_at, np.maximum(stated, times))
+    reported = labels == 1 if settings.reported == "fraud" else ~np.isnan(labels)
+    return np.where(reported, known_at, np.nan)
+
+
+def _stated_times(table: RawTable, key: str, zone: str, spelling: Spelling) -> Floats:
+    cells, name = table.columns[key], table.names[key]
+    stated = read_times(cells, zone, spelling, f"{table.flaws.source}: {quoted(name)}")
+    unreadable = Flaws(table.flaws.source, table.flaws.unit)
+    for row in np.flatnonzero(np.isnan(stated)).tolist():
+        if text := read_category(table.junk[key].get(row, cells.item(row))):
+            unreadable.add(table.lines[row], f"{name} is {quoted(text)}")
+    unreadable.warn("whose label's time cannot be read, and is taken as empty")
+    # A date alone says only that the label was known by the end of that day.
+    dates_only = not (local_times(stated[~np.isnan(stated)], zone) % DAY).any()
+    return stated + DAY if dates_only else stated

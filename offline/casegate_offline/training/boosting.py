@@ -1,0 +1,115 @@
+"""Fits LightGBM, so that the same rows give the same trees on any number of cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import lightgbm
+import numpy as np
+
+from casegate_engine.arrays import Floats
+from casegate_engine.scoring.features import Feature
+from casegate_offline.progress import log
+
+MAX_TREES = 300
+# Growing stops when so many more trees have not lowered the loss on later rows.
+_TREES_WITHOUT_GAIN = 15
+# Each tree sees half of the features, and in a wide file no more than this.
+_FEATURES_A_TREE = 100
+_PARAMETERS = {
+    "objective": "binary",
+    "min_data_in_leaf": 30,
+    "lambda_l2": 10.0,
+    "cat_smooth": 50.0,
+    "feature_pre_filter": False,
+    "deterministic": True,
+    "force_col_wise": True,
+    "seed": 0,
+    "verbosity": -1,
+}
+
+# By default it prints to standard output, which is for results.
+lightgbm.register_logger(log, "debug", "debug")
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Size:
+    leaves: int
+    learning_rate: float
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Learn from the rows before `start`, and judge on those from there up to `end`."""
+
+    start: int
+    end: int
+
+
+class Examples:
+    """Labelled rows in time order, binned once for any number of fits."""
+
+    def __init__(self, features: Sequence[Feature], matrix: Floats, labels: Floats) -> None:
+        """`matrix` is (features, rows), with NaN for every category that is not kept."""
+        self.matrix, self.labels = matrix, labels
+        categorical = [place for place, each in enumerate(features) if each.categories]
+        self._dataset = lightgbm.Dataset(
+            matrix.T,
+            labels,
+            categorical_feature=categorical,
+            params=_PARAMETERS | {"num_threads": 1},
+        ).construct()
+
+    def fit(self, size: Size, trees: int, rows: int) -> lightgbm.Booster:
+        """Grow so many trees on the first `rows` rows."""
+        return lightgbm.train(self._parameters(size), self._rows(0, rows), trees)
+
+    def fit_until_no_gain(self, size: Size, fold: Fold) -> lightgbm.Booster:
+        return lightgbm.train(
+            self._parameters(size),
+            self._rows(0, fold.start),
+            MAX_TREES,
+            valid_sets=[self._rows(fold.start, fold.end)],
+            callbacks=[lightgbm.early_stopping(_TREES_WITHOUT_GAIN, verbose=False)],
+        )
+
+    def margins(self, booster: lightgbm.Booster, fold: Fold) -> Floats:
+        """The log-odds of the fold's later rows."""
+        later = self.matrix[:, fold.start : fold.end].T
+        return np.asarray(booster.predict(later, raw_score=True, num_threads=1))
+
+    def _rows(self, start: int, end: int) -> lightgbm.Dataset:
+        return self._dataset.subset(list(range(start, end))).construct()
+
+    def _parameters(self, size: Size) -> dict[str, Any]:
+        features = len(self.matrix)
+        return _PARAMETERS | {
+            "num_leaves": size.leaves,
+            "learning_rate": size.learning_rate,
+            # With a handful of features, a tree that sees only half of them sees too little.
+            "feature_fraction": min(0.5, _FEATURES_A_TREE / features) if features > 8 else 1.0,
+            "num_threads": max(1, (os.cpu_count() or 1) // 4),
+        }
+
+
+def side_by_side(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], report: Callable[[float], None]
+) -> list[Outcome]:
+    """On shared cores, several fits at once are much faster than threads within one fit."""
+    outcomes: list[Outcome] = []
+    report(0.0)
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        for outcome in pool.map(work, tasks):
+            outcomes.append(outcome)
+            report(len(outcomes) / len(tasks))
+    return outcomes
+
+
+def model_text(booster: lightgbm.Booster) -> str:
+    """What follows the trees describes this machine, and would change the bundle's id."""
+    return "".join(booster.model_to_string().partition("end of trees\n")[:2])

@@ -1,0 +1,108 @@
+"""Chooses the groups of profile statistics and the size of the classifier, on later rows only."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from casegate_engine.arrays import Flags, Floats
+from casegate_engine.profiles.statistics import STATISTIC_PLACES, STATISTICS, Group
+from casegate_engine.scoring.features import Feature
+from casegate_offline.progress import Progress
+from casegate_offline.training.boosting import MAX_TREES, Examples, Fold, Size, side_by_side
+
+SIZES = (Size(31, 0.06), Size(15, 0.1), Size(6, 0.12))
+# Groups are compared at a size that is quick to fit.
+_TRIAL_SIZE = Size(20, 0.2)
+# The folds begin at these shares of the rows.
+_FOLD_STARTS = (0.4, 0.6, 0.8)
+# With more rows than this, one fold is enough to choose by.
+_FEW_ROWS = 20_000
+_MOST_TRIAL_ROWS = 300_000
+
+
+@dataclass(frozen=True)
+class _Trial:
+    trees: int
+    #: The log loss of each later row.
+    losses: Floats
+
+    def gain_over(self, other: "_Trial") -> float:
+        """How much lower its loss is, in standard errors of the difference."""
+        gains = other.losses - self.losses
+        return float(gains.mean() / (gains.std() / np.sqrt(len(gains)) + 1e-12))
+
+
+def forward_folds(labels: Floats, starts: Sequence[float] = _FOLD_STARTS) -> list[Fold]:
+    """Cut at these shares of the rows, or of the frauds where those are bunched in time."""
+    edges = (np.array(starts) * len(labels)).astype(int)
+    frauds = np.flatnonzero(labels)
+    if not 0.5 * starts[0] <= np.mean(frauds < edges[0]) <= 0.5 + 0.5 * starts[0]:
+        edges = frauds[(np.array(starts) * len(frauds)).astype(int)]
+    return [Fold(*ends) for ends in pairwise([*edges.tolist(), len(labels)])]
+
+
+def choosing_folds(labels: Floats) -> list[Fold]:
+    return forward_folds(labels, (0.5, 0.75) if len(labels) < _FEW_ROWS else (0.7,))
+
+
+def choose_size(examples: Examples, progress: Progress) -> tuple[Size, int]:
+    """The size with the least loss, and how many trees to grow on all the rows."""
+    report = partial(progress, "Choosing the classifier's size")
+    trials = side_by_side(partial(_trial, examples), SIZES, report)
+    best = min(range(len(SIZES)), key=lambda place: trials[place].losses.mean())
+    # More rows bear more trees than the fold's did.
+    return SIZES[best], min(MAX_TREES, round(1.2 * trials[best].trees))
+
+
+def group_of(feature: Feature) -> Group | None:
+    return STATISTICS[STATISTIC_PLACES[feature.statistic]].group if feature.profile else None
+
+
+def choose_groups(
+    features: Sequence[Feature],
+    matrix: Floats,
+    labels: Floats,
+    progress: Progress,
+    *,
+    reports_untried: bool,
+) -> Flags:
+    """Which features to keep: those of columns, and the groups that lower the loss.
+
+    A group is kept if adding it gains one standard error. Fraud reports come late, so the earlier
+    rows of a short history have too few to learn from. Where that is so (`reports_untried`), they
+    are kept unless they do clear harm.
+    """
+    groups = [group_of(each) for each in features]
+    base: set[str | None] = {None, "fraud reports"} & set(groups)
+    others = [group for group in dict.fromkeys(groups) if group not in base]
+    choices = [base, *(base | {group} for group in others)]
+    if len(base) > 1:
+        choices.append({None})
+    latest = slice(-_MOST_TRIAL_ROWS, None)
+    if np.count_nonzero(labels[latest]) < np.count_nonzero(labels) / 10:
+        latest = slice(None)
+
+    def try_groups(chosen: set[str | None]) -> _Trial:
+        places = [place for place, group in enumerate(groups) if group in chosen]
+        some = Examples([features[p] for p in places], matrix[places, latest], labels[latest])
+        return _trial(some, _TRIAL_SIZE)
+
+    with_base, *rest = side_by_side(try_groups, choices, partial(progress, "Trying the profiles"))
+    kept = base | {
+        g for g, trial in zip(others, rest, strict=False) if trial.gain_over(with_base) > 1
+    }
+    if len(base) > 1 and with_base.gain_over(rest[-1]) <= (-2 if reports_untried else 1):
+        kept.remove("fraud reports")
+    return np.array([group in kept for group in groups])
+
+
+def _trial(examples: Examples, size: Size) -> _Trial:
+    losses = []
+    for fold in choosing_folds(examples.labels):
+        booster = examples.fit_until_no_gain(size, fold)
+        signs = 1 - 2 * examples.labels[fold.start : fold.end]
+        losses.append(np.logaddexp(0, signs * examples.margins(booster, fold)))
+    return _Trial(max(1, booster.best_iteration), np.concatenate(losses))

@@ -1,0 +1,89 @@
+"""Writes the fixture of the current formats: `python -m tests.support.new_fixture`.
+
+Run it when a format gets a new version. It refuses to touch a fixture that is there.
+"""
+
+import shutil
+import tempfile
+from base64 import b64encode
+from pathlib import Path
+from unittest import mock
+
+from casegate_engine.bundle.format import BUNDLE_FORMAT
+from casegate_engine.bundle.store import STORE_FORMAT, Store
+from casegate_engine.decider import Decider
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.desk.state import CompletionRule
+from casegate_engine.journal.format import HEAD_KEY, STATE_FORMAT, Head
+from casegate_engine.journal.writer import Journal
+from casegate_engine.records import RECORD_SCHEMA, encode_record
+from casegate_offline.synthetic import synthesise, with_entities
+from casegate_offline.training import selection
+from tests.support.commands import as_lines, run
+
+VERSIONS = f"store{STORE_FORMAT}-bundle{BUNDLE_FORMAT}-state{STATE_FORMAT}-records{RECORD_SCHEMA}"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+CONFIG = """
+[desk]
+analysts = 2
+max_wait_seconds = 3000
+
+[[classes]]
+name = "small"
+below = 150
+mean_review_seconds = 2000
+
+[[classes]]
+name = "large"
+mean_review_seconds = 4000
+
+[[profiles]]
+name = "card"
+columns = ["card_id"]
+max_entities = 40
+
+[[profiles]]
+name = "merchant"
+columns = ["merchant_id"]
+
+[labels]
+after_days = 0.02
+"""
+
+
+def synthetic_events(work, store):
+    rows = with_entities(synthesise(9, 400)[0]).drop("C1", "D1", "P_emaildomain")
+    rows.write_csv(work / "rows.csv")
+    (work / "c.toml").write_text(CONFIG)
+    files = [work / "rows.csv", "--config", work / "c.toml"]
+    with mock.patch.object(selection, "MAX_TREES", 6):
+        run("train", *files, "--days", "1..8", "--store", store, "--publish")
+    shutil.rmtree(store / "staging", ignore_errors=True)
+    (store / ".lock").unlink()
+    return run("feed", *files, "--days", "9").out.encode().splitlines()[-260:]
+
+
+def write_fixture(folder):
+    folder.mkdir()
+    with tempfile.TemporaryDirectory() as work:
+        events = synthetic_events(Path(work), folder / "store")
+    decider = Decider(Store(folder / "store"), CompletionRule("simulated", 1))
+    journal = Journal(
+        Head(STATE_FORMAT, "p.events", 1, decider.completion_rule, 0, 0), decider.desks
+    )
+
+    def process(part):
+        return decider.process(Batch(part, [1e9] * len(part), range(len(part))))
+
+    state = []
+    for start in (0, 100):
+        state += journal.entry(process(events[start : start + 100]).touched, start + 100)
+    lines = [key + b"\t" + (value if key == HEAD_KEY else b64encode(value)) for key, value in state]
+    later = [*events[190:], b"{oops"]
+    (folder / "state.tsv").write_bytes(as_lines(lines))
+    (folder / "events.jsonl").write_bytes(as_lines(later))
+    (folder / "records.jsonl").write_bytes(as_lines(map(encode_record, process(later).records)))
+
+
+if __name__ == "__main__":
+    write_fixture(FIXTURES / VERSIONS)

@@ -12,10 +12,22 @@ from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.config import Config, DeskSettings
 from casegate_engine.desk.policy import Policy
 from casegate_offline.replay.backtest import backtest
+from casegate_offline.replay.headline import comparisons, headline
 from casegate_offline.solver.exact import evaluate, optimise
 from casegate_offline.solver.problem import desk_problem
 from casegate_offline.solver.states import enumerate_states
 from casegate_offline.training.job import Job, run_job
+
+
+def in_money(days: RealDays, example: str) -> None:
+    result = backtest(days.file("15..28"), [days.store(example).choose(None)], draws=3).summary
+    report(
+        "money",
+        example=example,
+        **{name: round(each.loss_per_day or 0) for name, each in result.policies.items()},
+        words=[headline(result), *comparisons(result)],
+        sensitivity=[(each.cost, each.factor, each.loss_per_day) for each in result.sensitivity],
+    )
 
 
 def replayed(days: RealDays, wait: float) -> tuple[Bundle, float]:
@@ -32,6 +44,8 @@ def replayed(days: RealDays, wait: float) -> tuple[Bundle, float]:
         auc=result.classifier.auc,
         predicted_over_real=result.classifier.mean_probability
         / (result.classifier.fraud_rate or 1),
+        plan_days=bundle.plan_days,
+        words=comparisons(result),
         ratio=result.gain.ratio,
         analysts_to_match=result.gain.analysts_to_match,
         ceiling=result.foresight_per_day,
@@ -60,6 +74,8 @@ def off_plan(bundle: Bundle, present: int) -> float:
 def main() -> None:
     options = arguments(__doc__).parse_args()
     days = RealDays(options.data, options.work)
+    for example in ("ieee-cis-costs", "ieee-cis-profiles-costs"):
+        in_money(days, example)
     bundle, at_once = replayed(days, 0)
     for wait in (300, 900):
         report("waiting", wait_seconds=wait, gain=replayed(days, wait)[1] / at_once - 1)

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import msgspec
 
+from casegate._nightly import export_to_file, publish_bundle
 from casegate_engine.bundle.store import DEFAULT_DESK, Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
@@ -16,10 +17,12 @@ from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.notices import NoticeLog
 from casegate_engine.spelling import DateOrder, DecimalMark
+from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.topics import Topics
 from casegate_offline.reading.history import HistoryFile
 from casegate_offline.reading.settings import read_config
 from casegate_offline.reading.spelling import Spelling, TimeUnit
-from casegate_offline.replay.backtest import backtest
+from casegate_offline.replay.backtest import DRAWS, backtest
 from casegate_offline.training.job import Job, run_job
 
 Location = str | os.PathLike[str]
@@ -32,6 +35,14 @@ class _SpellingKeywords(TypedDict, total=False):
     time_unit: TimeUnit
 
 
+class _LoginKeywords(TypedDict, total=False):
+    tls: bool
+    tls_ca: Location
+    sasl_mechanism: str
+    sasl_username: str
+    sasl_password: str
+
+
 def train(
     history: Location,
     *,
@@ -39,16 +50,59 @@ def train(
     identity: Location | None = None,
     config: Location | None = None,
     days: str | None = None,
+    completions: Location | None = None,
+    last_days: int | None = None,
+    label_delay: int = 0,
+    publish: bool = False,
+    if_better: bool = False,
+    check_days: int = 3,
+    desk: str = DEFAULT_DESK,
     **spelling: Unpack[_SpellingKeywords],
 ) -> dict[str, Any]:
-    """Learn from a history and add a bundle to the store. Its id is under `"bundle"`."""
-    settings = read_config(Path(config) if config else None)
-    return _plain(run_job(Job(_file(history, identity, days, spelling), settings, Store(store))))
+    """Learn from a history and add a bundle to the store, as `casegate train` does.
+
+    The bundle's id is under `"bundle"`. If the gate keeps the current one, `"published"` is false.
+    """
+    job = Job(
+        file=_file(history, identity, days, spelling),
+        config=read_config(Path(config) if config else None),
+        store=Store(store),
+        completions=Path(completions) if completions else None,
+        last_days=last_days,
+        label_delay_days=label_delay,
+        desk=desk,
+        publish=publish,
+        if_better=if_better,
+        check_days=check_days,
+    )
+    return _plain(run_job(job))
 
 
-def publish(bundle: str, *, store: Location, desk: str = DEFAULT_DESK) -> None:
-    """Make a bundle the desk's current one. A desk that is already running keeps its own."""
-    Store(store).publish(Store(store).resolve(bundle), desk)
+def publish(
+    bundle: str,
+    *,
+    store: Location,
+    desk: str = DEFAULT_DESK,
+    broker: str | None = None,
+    prefix: str = "casegate",
+    **login: Unpack[_LoginKeywords],
+) -> None:
+    """Make a bundle the desk's current one. A running desk switches only if `broker` is given."""
+    opened, connection = Store(store), _connection(broker, login) if broker else None
+    publish_bundle(opened, opened.resolve(bundle), desk, connection, Topics(prefix))
+
+
+def export(
+    out: Location,
+    *,
+    broker: str,
+    prefix: str = "casegate",
+    only: Literal["decisions", "completions"] | None = None,
+    last_days: int | None = None,
+    **login: Unpack[_LoginKeywords],
+) -> int:
+    """Save decisions and completions from Kafka as JSON Lines, and return how many there were."""
+    return export_to_file(_connection(broker, login), Topics(prefix), Path(out), only, last_days)
 
 
 def replay(
@@ -60,11 +114,14 @@ def replay(
     bundle: str | None = None,
     desk: str = DEFAULT_DESK,
     seed: int = 0,
+    draws: int = DRAWS,
     **spelling: Unpack[_SpellingKeywords],
 ) -> dict[str, Any]:
     """Backtest a bundle, by default the desk's current one, against the baselines."""
+    if draws < 1:
+        raise CasegateError(f"draws is {draws}. Give 1 or more.")
     chosen = Store(store).choose(bundle, desk)
-    return _plain(backtest(_file(history, identity, days, spelling), [chosen], seed).summary)
+    return _plain(backtest(_file(history, identity, days, spelling), [chosen], seed, draws).summary)
 
 
 class Engine:
@@ -115,6 +172,19 @@ def _file(
 ) -> HistoryFile:
     return HistoryFile(
         Path(history), Path(identity) if identity else None, days, Spelling(**spelling)
+    )
+
+
+def _connection(broker: str, login: _LoginKeywords) -> Connection:
+    if unknown := set(login) - set(_LoginKeywords.__annotations__):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    return Connection(
+        broker,
+        tls=login.get("tls", False),
+        ca_file=Path(login["tls_ca"]) if "tls_ca" in login else None,
+        sasl_mechanism=login.get("sasl_mechanism"),
+        username=login.get("sasl_username"),
+        password=login.get("sasl_password"),
     )
 
 

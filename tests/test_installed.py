@@ -35,7 +35,13 @@ def test_the_demo_runs_through_kafka_from_a_wheel_outside_the_checkout(tmp_path,
     demo = [python.with_name("casegate"), "demo", "--kafka", "--watch", "--speed", "20000"]
     ran = subprocess.run(demo, cwd=tmp_path, env=plain, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
-    for phrase in ("synthetic data", "found nothing lost", "above_threshold", "score-cutoff"):
+    for phrase in (
+        "synthetic data",
+        "found nothing lost",
+        "above_threshold",
+        "two-cutoffs",
+        "are examples",
+    ):
         assert phrase in ran.stdout
     assert "The page is at" in ran.stderr
     assert "Synthetic data" in (tmp_path / "out/demo/report.html").read_text()
@@ -54,7 +60,7 @@ def test_the_documented_example_runs(history, tmp_path, monkeypatch, capsys):
 
 
 def test_the_api_exports_little():
-    assert casegate.__all__ == ["CasegateError", "Engine", "publish", "replay", "train"]
+    assert casegate.__all__ == ["CasegateError", "Engine", "export", "publish", "replay", "train"]
     with pytest.raises(AttributeError):
         _ = casegate.Store
 

@@ -1,9 +1,13 @@
 """The product's claims, on public data that the repository cannot hold."""
 
+from pathlib import Path
+
 import pytest
 
 from casegate_engine.bundle.store import Store
 from tests.support.commands import run
+
+EXAMPLES = Path(__file__).parents[1] / "data" / "examples"
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +25,17 @@ def test_it_reviews_a_fifth_more_than_the_best_cut_off(ieee):
     assert classifier["auc"] >= 0.86
     assert classifier["mean_probability"] == pytest.approx(classifier["fraud_rate"], rel=0.15)
     assert result["gain"]["ratio"] >= 1.20
+
+
+def test_with_profiles_and_costs_it_loses_less_than_any_simple_policy(real_data, tmp_path):
+    folder, config = real_data / "ieee", EXAMPLES / "ieee-cis-profiles-costs.toml"
+    files = [folder / "train_transaction.csv", "--identity", folder / "train_identity.csv"]
+    files += ["--store", tmp_path]
+    run("train", *files, "--days", "1..14", "--config", config, "--publish")
+    result = run("replay", *files, "--days", "15..28", "--draws", 3, "--json").json
+    assert result["classifier"]["average_precision"] >= 0.44
+    assert result["policies"]["published"]["loss_per_day"] <= 6300
+    assert result["strongest"]["per_day"] > 0
 
 
 def test_kafka_gives_what_decide_gives_on_the_held_out_days(ieee, rig_for):

@@ -26,8 +26,8 @@ def tutorial_commands():
 
 
 def write_export(path):
-    """The four weeks from 2024-04-01."""
-    rows = synthesise(28, 400)[0]
+    """A month from 2024-04-01."""
+    rows = synthesise(31, 400)[0]
     times = pl.from_epoch(pl.col("TransactionDT") + 1_711_843_200)
     names = {"TransactionID": "payment_id", "TransactionDT": "time", "TransactionAmt": "amount"}
     rows.with_columns(times).rename(names).write_csv(path)

@@ -43,6 +43,7 @@ for command in (
     live.decide,
     live.serve,
     live.feed,
+    watch.export,
     watch.audit,
     watch.dashboard,
     local.broker,

@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from casegate._broker import LocalBroker, free_port, java_command
-from casegate._cli.history import print_replay, print_trained
+from casegate._cli.results import print_replay, print_trained
 from casegate._cli.terminal import figure, print_table, progress_bar, say
 from casegate_engine.audit.reading import audit_topics
 from casegate_engine.bundle.store import DEFAULT_DESK, Store
@@ -37,7 +37,14 @@ from casegate_offline.training.job import Job, run_job
 
 _DRAWS = 3
 _SYNTHETIC = "a synthetic history"
-_PROFILES = """\
+_COSTS = """\
+# These costs are examples, and not measurements.
+[costs]
+fraud_fee = 15
+decline_share = 0.3
+catch_rate = 0.9
+"""
+_PROFILES = """
 [[profiles]]
 name = "card"
 columns = ["card_id"]
@@ -57,8 +64,9 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
         java_command()  # If Java or Maven is missing, say so before the long steps.
     training, held_out, source = _choose_data(data, out)
     out.mkdir(parents=True, exist_ok=True)
-    (out / "casegate.toml").write_text(_PROFILES if source == _SYNTHETIC else "")
+    (out / "casegate.toml").write_text(_COSTS + _PROFILES * (source == _SYNTHETIC))
     store, config = Store(out / "store"), read_config(out / "casegate.toml")
+    say(f"The costs are examples. They are in {out / 'casegate.toml'}.\n")
     say(f"1. Training on days {training.days} of {source}\n")
     with progress_bar() as progress:
         trained = run_job(Job(training, config, store, publish=True), progress)
@@ -78,6 +86,7 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
             result,
             held_out.path.name,
             synthetic=source == _SYNTHETIC,
+            example_costs=True,
         )
     print_replay(result.summary)
     say(f"\nThe full report is {report}.")
@@ -144,29 +153,29 @@ async def _read_decisions(connection: Connection, topics: Topics) -> list[Decisi
 
 
 def _print_decisions(decisions: list[Decision]) -> None:
-    """Show two of each reason, from the busy evening of the first day."""
+    """Show two of each action and reason, from the busy evening of the first day."""
     evening = decisions[0].time // DAY * DAY + 0.75 * DAY
     shown: Counter[str] = Counter()
     rows = []
     for each in (each for each in decisions if each.time >= evening):
-        shown[each.reason] += 1
-        if shown[each.reason] <= 2:
+        shown[kind := f"{each.action} {each.reason}"] += 1
+        if shown[kind] <= 2:
             figures = each.amount, each.probability * 100, each.price, each.threshold
             rows.append(
                 (
                     each.id,
-                    each.decision,
+                    each.action,
                     each.reason,
                     *(figure(x, 2) for x in figures),
                     sum(each.busy.values()),
                 )
             )
-    header = ("id", "decision", "reason", "amount", "fraud %", "price", "threshold", "busy")
+    header = ("id", "action", "reason", "amount", "fraud %", "price", "threshold", "busy")
     print_table(header, rows, left=3)
     for case in (each for each in decisions if each.time >= evening):
         if any(each.text for each in case.contributions):
             reasons = (each.text or f"{each.feature} = {each.value}" for each in case.contributions)
             say(f"\nWhat moved the score of {case.id} most: {'; '.join(reasons)}.")
             break
-    totals = Counter(each.decision for each in decisions)
+    totals = Counter(each.action for each in decisions)
     say(f"\nIn all: {', '.join(f'{count:,} {name}' for name, count in totals.most_common())}.")

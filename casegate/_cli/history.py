@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Exit, Option
 
@@ -20,12 +20,9 @@ from casegate._cli.options import (
     TimeStep,
     with_groups,
 )
-from casegate._cli.terminal import figure, print_json, print_table, progress_bar, say
+from casegate._cli.results import print_replay, print_staffing, print_trained
+from casegate._cli.terminal import print_json, progress_bar, say
 from casegate_engine.errors import CasegateError, quoted
-
-if TYPE_CHECKING:
-    from casegate_offline.replay.results import Replay
-    from casegate_offline.training.job import Trained
 
 KEPT_CURRENT = 3
 
@@ -131,19 +128,6 @@ def train(
         raise Exit(KEPT_CURRENT)
 
 
-def print_trained(trained: "Trained") -> None:
-    say(f"Bundle {trained.bundle}: {trained.rows:,} rows, {len(trained.features)} features.")
-    if trained.auc is not None:
-        say(f"AUC on later rows than the classifier learned from: {trained.auc:.3f}.")
-    say(
-        f"Method {trained.method}, on {trained.states:,} states, expects to review "
-        f"{trained.value:,.0f} of fraud a day."
-    )
-    if trained.published or trained.reason:
-        why = f": {trained.reason}" if trained.reason else ""
-        say(f"{'Published' if trained.published else 'Not published'}{why}.")
-
-
 @with_groups
 def replay(
     *,
@@ -167,7 +151,7 @@ def replay(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Backtest a bundle against a fixed cut-off and other policies.
+    """Backtest a bundle against the simple policies that teams run.
 
     \b
     Example:
@@ -187,27 +171,6 @@ def replay(
             synthetic = file.name.startswith("synthetic")
             write_report(report, result, file.name, synthetic=synthetic)
     (print_json if as_json else print_replay)(result.summary)
-
-
-def print_replay(result: "Replay") -> None:
-    from casegate_offline.replay.headline import headline
-
-    base = result.policies["score-cutoff"].expected_per_day
-    rows = [
-        (
-            name,
-            figure(each.expected_per_day),
-            f"{each.expected_per_day / base:.2f}x" if base else "-",
-            figure(each.labelled_per_day),
-            figure(each.reviews_per_day),
-        )
-        for name, each in result.policies.items()
-    ]
-    days = f"{result.days[0]}..{result.days[-1]}"
-    say(f"Bundle {result.bundle} on days {days}, {result.rows:,} rows:\n")
-    print_table(("policy", "expected/day", "vs cut-off", "labelled/day", "reviews/day"), rows)
-    say(f"\n{headline(result)}")
-    say("Expected sums probability x amount; labelled sums real fraud. Review times are simulated.")
 
 
 def staffing(
@@ -233,21 +196,7 @@ def staffing(
     head_counts = _head_counts(analysts) if analysts else None
     with progress_bar() as progress:
         result = study_staffing(Store(store_folder).choose(bundle, desk), head_counts, progress)
-    if as_json:
-        return print_json(result)
-    print_table(
-        ("analysts", "fraud reviewed/day", "one more adds"),
-        [
-            (e.analysts, figure(e.value_per_day), figure(e.one_more_per_day))
-            for e in result.head_counts
-        ],
-        left=0,
-    )
-    say(f"\nWith {result.analysts} analysts, one more adds {result.one_more_per_day:,.0f} a day.")
-    say("For a single hour, they would add the most at:")
-    for each in result.hours[:6]:
-        say(f"  {each.hour:02d}:00-{each.hour + 1:02d}:00  {each.gain_per_day:,.1f} a day")
-    return None
+    (print_json if as_json else print_staffing)(result)
 
 
 def _head_counts(text: str) -> range:

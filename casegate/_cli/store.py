@@ -1,6 +1,5 @@
 """Commands on the store."""
 
-import json
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -38,19 +37,14 @@ def publish(
     Example:
       casegate publish 3f2a --store store --broker localhost:9092
     """
+    from casegate._nightly import publish_bundle
     from casegate_engine.bundle.store import Store
-    from casegate_engine.stream.sender import send_events
-    from casegate_engine.stream.topics import Topics, served_partitions
+    from casegate_engine.stream.topics import Topics
 
-    store, topics = Store(store_folder), Topics(prefix)
+    store = Store(store_folder)
     bundle = store.resolve(bundle)
     connection = security.connection(broker) if broker else None
-    # Kafka is tried first, so that a wrong address changes nothing.
-    partitions = served_partitions(connection, topics) if connection else 0
-    store.publish(bundle, desk)
-    if connection:
-        event = json.dumps({"_event": "activate", "_desk": desk, "bundle": bundle}).encode()
-        send_events(connection, topics, partitions, desk, [event])
+    publish_bundle(store, bundle, desk, connection, Topics(prefix))
     if as_json:
         print_json({"bundle": bundle, "desk": desk, "activated": bool(connection)})
     else:

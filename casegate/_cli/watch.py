@@ -1,7 +1,8 @@
 """Commands that read the topics, and change nothing."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Exit, Option
 
@@ -100,3 +101,38 @@ def dashboard(
     connection.check()
     topics = Topics(prefix, output_prefix)
     asyncio.run(serve_dashboard(connection, topics, Store(store_folder), host, port, token))
+
+
+@with_groups
+def export(
+    *,
+    broker: Broker,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write to this file, instead of printing.")
+    ] = None,
+    only: Annotated[
+        Literal["decisions", "completions"] | None, Option(help="Save only this kind of record.")
+    ] = None,
+    last_days: Annotated[
+        int | None, Option(min=1, help="Save only what was written in the last so many days.")
+    ] = None,
+    prefix: Prefix = "casegate",
+    output_prefix: OutputPrefix = None,
+    security: Security,
+) -> None:
+    """Save decisions and completions from Kafka, as JSON Lines.
+
+    \b
+    Example:
+      casegate export --broker localhost:9092 --only completions --out completions.jsonl
+    """
+    from casegate._nightly import export_to_file, exported_topics
+    from casegate_engine.stream.export import export_records
+    from casegate_engine.stream.topics import Topics
+
+    connection, topics = security.connection(broker), Topics(prefix, output_prefix)
+    if out:
+        say(f"Wrote {export_to_file(connection, topics, out, only, last_days):,} records to {out}.")
+    else:
+        names = exported_topics(topics, only)
+        export_records(connection, topics, names, last_days, sys.stdout.buffer.write)

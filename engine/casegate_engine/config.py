@@ -2,28 +2,30 @@
 
 import math
 import re
+from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, field
 
-from casegate_engine.daytime import DAY, MINUTES_A_DAY
+from casegate_engine.costs import Costs, Number
+from casegate_engine.daytime import DAY, MINUTES_A_DAY, MINUTES_A_WEEK
+from casegate_engine.section import Section
 from casegate_engine.spelling import column_key
 
 DEFAULT_ANALYSTS = 20
+DEFAULT_AUTO_REVIEW = 0.1
 MAX_ANALYSTS = 1000
 MAX_CLASSES = 16
 MAX_PROFILES = 8
 
 Horizon = Literal["rolling", "day"]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 Name = Annotated[str, Meta(min_length=1, max_length=200)]
 HeadCount = Annotated[int, Meta(ge=0, le=MAX_ANALYSTS)]
 ReviewSeconds = Annotated[float, Meta(gt=0, le=30 * DAY)]
-
-
-class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    """A table in a settings file."""
 
 
 class Columns(Section, frozen=True):
@@ -49,7 +51,7 @@ class Columns(Section, frozen=True):
 
 class DeskSettings(Section, frozen=True):
     analysts: Annotated[int, Meta(ge=1, le=MAX_ANALYSTS)] | None = None
-    auto_review: Annotated[float, Meta(gt=0, le=2)] = 0.1
+    auto_review: Annotated[float, Meta(gt=0, le=2)] | None = None
     horizon: Horizon = "rolling"
     timezone: str = "UTC"
     max_wait_seconds: Annotated[float, Meta(ge=0, le=DAY)] = 0.0
@@ -75,15 +77,18 @@ class Shift(Section, frozen=True):
     start: str = field(name="from")
     end: str = field(name="to")
     analysts: HeadCount
+    #: The days on which it starts.
+    days: Annotated[tuple[Weekday, ...], Meta(min_length=1)] = WEEKDAYS
 
     def __post_init__(self) -> None:
         self.minutes()
 
     def minutes(self) -> list[int]:
-        """The minutes of the day that it covers. Equal ends mean the whole day."""
+        """The minutes of the week that it covers, from Monday. Equal ends mean a whole day."""
         start, end = _minute(self.start), _minute(self.end)
         length = (end - start) % MINUTES_A_DAY or MINUTES_A_DAY
-        return [(start + step) % MINUTES_A_DAY for step in range(length)]
+        starts = (WEEKDAYS.index(day) * MINUTES_A_DAY + start for day in set(self.days))
+        return [(first + step) % MINUTES_A_WEEK for first in starts for step in range(length)]
 
 
 def _minute(text: str) -> int:
@@ -126,7 +131,7 @@ class LabelSettings(Section, frozen=True):
             raise ValueError("give `after_days`, or the column of `time` at which labels are known")
 
 
-class Config(Section, frozen=True):
+class Config(Section, frozen=True, dict=True):
     """A configuration file. The defaults are IEEE-CIS and the fraud setting of Rigter et al."""
 
     columns: Columns = Columns()
@@ -139,6 +144,7 @@ class Config(Section, frozen=True):
     shifts: tuple[Shift, ...] = ()
     profiles: Annotated[tuple[ProfileSettings, ...], Meta(max_length=MAX_PROFILES)] = ()
     labels: LabelSettings | None = None
+    costs: Costs | None = None
 
     def __post_init__(self) -> None:
         self._check_profiles()
@@ -193,12 +199,26 @@ class Config(Section, frozen=True):
     def review_seconds(self) -> list[float]:
         return [each.mean_review_seconds for each in self.classes]
 
-    def roster(self) -> list[int]:
-        """The planned head count in each minute of the local day."""
+    @property
+    def auto_review(self) -> float:
+        """From this probability up, a transaction is `auto`. With costs, none is unless asked."""
+        return self.desk.auto_review or (math.inf if self.costs else DEFAULT_AUTO_REVIEW)
+
+    def price(self, probability: Number, amount: Number) -> Number:
+        """What a review saves by the costs. Without any, it is the expected fraud."""
+        return self.costs.price(probability, amount) if self.costs else probability * amount
+
+    def roster(self) -> tuple[int, ...]:
+        """The planned head count in each minute of the local day, or of the week if days differ."""
+        return self._roster
+
+    @cached_property
+    def _roster(self) -> tuple[int, ...]:
         if not self.shifts:
-            return [self.desk.analysts or DEFAULT_ANALYSTS] * MINUTES_A_DAY
-        roster = [0] * MINUTES_A_DAY
+            return (self.desk.analysts or DEFAULT_ANALYSTS,) * MINUTES_A_DAY
+        week = [0] * MINUTES_A_WEEK
         for shift in self.shifts:
             for minute in shift.minutes():
-                roster[minute] += shift.analysts
-        return roster
+                week[minute] += shift.analysts
+        monday = week[:MINUTES_A_DAY]
+        return tuple(monday if week == monday * len(WEEKDAYS) else week)

@@ -20,6 +20,7 @@ Reason = Literal[
     "waiting_room_full",
     "above_threshold",
 ]
+Action = Literal["approve", "decline", "review"]
 Outcome = Literal["completed", "expired"]
 Defect = Literal[
     "not_json",
@@ -50,7 +51,7 @@ class Contribution(Struct, frozen=True, gc=False, omit_defaults=True):
 
 
 class Decision(Struct, kw_only=True, tag_field="event", tag="decision", gc=False):
-    """Whether a transaction was taken for review. It neither approves nor declines a payment."""
+    """Whether a transaction was taken for review and, with costs, what to do with the payment."""
 
     schema: int
     desk: str
@@ -69,6 +70,7 @@ class Decision(Struct, kw_only=True, tag_field="event", tag="decision", gc=False
     bundle: str
     waited: float
     contributions: list[Contribution]
+    action: Action | None = None
 
 
 class Completion(Struct, kw_only=True, tag_field="event", tag="completion", gc=False):

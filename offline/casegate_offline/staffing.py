@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from casegate_engine.arrays import Integers
 from casegate_engine.bundle.format import Bundle
+from casegate_engine.daytime import MINUTES_A_DAY
 from casegate_engine.errors import CasegateError
 from casegate_offline.progress import Progress, silent
 from casegate_offline.solver import budget
@@ -22,11 +23,13 @@ class TeamValue(Struct, frozen=True):
     analysts: int
     value_per_day: float
     one_more_per_day: float
+    #: With costs: what the model expects to lose. The value is then what reviews save.
+    loss_per_day: float | None
 
 
 class HourValue(Struct, frozen=True):
     hour: int
-    #: From one more analyst in this hour alone, who finishes the case open at its end.
+    #: From one more analyst in this hour alone, every day, who finishes the case open at its end.
     gain_per_day: float
 
 
@@ -53,7 +56,7 @@ def study_staffing(
 
     sizes = sorted({each + more for each in (*wanted, planned) for more in (0, 1)})
     problems = [staffed(roster + (size - planned) * (roster > 0)) for size in sizes]
-    hour_of = np.arange(len(roster)) * _HOURS // len(roster)
+    hour_of = np.arange(len(roster)) * _HOURS // MINUTES_A_DAY % _HOURS
     problems += [staffed(roster + (hour_of == hour)) for hour in range(_HOURS)]
     cost = sum(map(budget.exact, problems), budget.Cost())
     if not cost.within(budget.LIMIT):
@@ -64,16 +67,22 @@ def study_staffing(
     values = []
     for done, each in enumerate(problems):
         progress("Solving for each team", done / len(problems))
-        values.append(optimise(each).value)
+        values.append(optimise(each).value / each.days)
     by_size = dict(zip(sizes, values, strict=False))
     gains = [
         HourValue(hour, value - by_size[planned]) for hour, value in enumerate(values[-_HOURS:])
     ]
+    unreviewed = bundle.manifest.history.unreviewed_loss_per_day
+
+    def team(size: int) -> TeamValue:
+        loss = None if unreviewed is None else unreviewed - by_size[size]
+        return TeamValue(size, by_size[size], by_size[size + 1] - by_size[size], loss)
+
     return StaffingStudy(
         bundle.id,
         planned,
-        by_size[planned],
-        by_size[planned + 1] - by_size[planned],
-        tuple(TeamValue(size, by_size[size], by_size[size + 1] - by_size[size]) for size in wanted),
+        team(planned).value_per_day,
+        team(planned).one_more_per_day,
+        tuple(map(team, wanted)),
         tuple(sorted(gains, key=lambda each: -each.gain_per_day)),
     )

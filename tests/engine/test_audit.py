@@ -74,6 +74,7 @@ def test_a_faithful_copy_is_clean_and_adds_up(rig_for, sound):
         ({"dead_letters": lambda pairs: pairs * 2}, {"duplicate"}),
         ({"decisions": edited(b"no_analyst", decision="accept", analyst=3)}, {"over_capacity"}),
         ({"decisions": edited(b"below_threshold", price=0.123)}, {"differs"}),
+        ({"decisions": edited(b"below_threshold", action="decline")}, {"wrong_action"}),
         ({"decisions": edited(b"auto", id="forged", seq=99_999)}, {"unexpected"}),
         ({"decisions": lambda pairs: [*pairs, (b"1", b"junk")]}, {"unreadable"}),
         ({"events": lambda p: [*p, (None, json.dumps(payment(1, 1)).encode())]}, {"stalled"}),

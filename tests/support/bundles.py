@@ -30,10 +30,13 @@ CLASSES = [
 ]
 
 
-def config_of(classes=CLASSES, shifts=(), **desk):
+COSTS = {"fraud_fee": 15, "decline_share": 0.3, "catch_rate": 0.9}
+
+
+def config_of(classes=CLASSES, shifts=(), costs=None, **desk):
     desk = desk if shifts else {"analysts": 2} | desk
     settings = {"columns": COLUMNS, "desk": desk, "classes": classes, "shifts": shifts}
-    return msgspec.convert(settings, Config)
+    return msgspec.convert(settings | {"costs": costs}, Config)
 
 
 def bundle_of(threshold=1.0, per_busy=0.0, discount=(1.0, 0), start=0.0, **settings):
@@ -46,7 +49,7 @@ def bundle_of(threshold=1.0, per_busy=0.0, discount=(1.0, 0), start=0.0, **setti
     plan, tuned = Plan("exact", 1, 0.0), Baselines({0: 0.0})
     manifest = Manifest(config, (), Calibration(), plan, WaitingDiscount(*discount), facts, tuned)
     table = ThresholdTable(np.zeros(1), values)
-    rates = np.full((classes, 144), 0.01)
+    rates = np.full((classes, len(config.roster()) // 10), 0.01)
     return Bundle("0" * 16, manifest, (), None, table, rates, (np.ones(1),) * classes)
 
 

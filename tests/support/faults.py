@@ -8,7 +8,7 @@ import time
 from contextlib import contextmanager
 
 from casegate_engine.bundle.store import Store
-from tests.support.bundles import PROFILES, bundle_of, profiled_bundle, store_of, traffic
+from tests.support.bundles import COSTS, PROFILES, bundle_of, profiled_bundle, store_of, traffic
 from tests.support.commands import run
 from tests.support.rig import Rig, wait_until
 
@@ -25,12 +25,12 @@ DESKS = ("default", "cards", "wires", "loans", "travel")
 
 @contextmanager
 def under_load(address, folder, seed, per_second=100):
-    """Five desks on three partitions, one with waiting and one with profiles.
+    """Five desks on three partitions, one with waiting and costs, and one with profiles.
 
     A tenth of the events are sent to the wrong partition.
     """
     bundles = {desk: bundle_of(0.5, number / 4, analysts=3) for number, desk in enumerate(DESKS)}
-    bundles["cards"] = bundle_of(0.5, 1.0, (0.9, 1), analysts=3, max_wait_seconds=120)
+    bundles["cards"] = bundle_of(0.5, 1.0, (0.9, 1), analysts=3, max_wait_seconds=120, costs=COSTS)
     bundles["wires"] = profiled_bundle([PROFILES[0] | {"max_entities": 25}, PROFILES[1]])
     first = store_of(folder / "first-store", **bundles)
     reviews = ["--completions", "simulated", "--seed", str(seed)] if seed % 2 else []

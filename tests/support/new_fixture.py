@@ -48,6 +48,9 @@ columns = ["merchant_id"]
 
 [labels]
 after_days = 0.02
+
+[costs]
+fraud_fee = 15
 """
 
 

@@ -12,6 +12,7 @@ Kind = Literal[
     "seq_repeat",
     "over_capacity",
     "leaked_seat",
+    "wrong_action",
     "differs",
     "unreadable",
     "stalled",
@@ -34,6 +35,8 @@ class DeskTotals(Struct):
     completed: int = 0
     expired: int = 0
     open: int = 0
+    approved: int = 0
+    declined: int = 0
 
 
 class Audit(Struct):

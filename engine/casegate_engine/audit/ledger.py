@@ -2,13 +2,12 @@
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable
-from functools import cache
 from itertools import takewhile
 from typing import NamedTuple
 
 from casegate_engine.audit.findings import Audit, DeskTotals, Kind
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.daytime import minute_of_day
+from casegate_engine.daytime import minute_of_week
 from casegate_engine.desk.inputs import Event, StaffingChange, Transaction
 from casegate_engine.desk.state import SEEN_WINDOW, DeskState
 from casegate_engine.records import Completion, DeskRecord, encode_record
@@ -26,6 +25,7 @@ class Entry(NamedTuple):
     busy: int
     bundle: str
     digest: int
+    action: str | None = None
 
     @classmethod
     def of(cls, record: DeskRecord) -> "Entry":
@@ -34,8 +34,11 @@ class Entry(NamedTuple):
             if isinstance(record, Completion)
             else (record.decision, sum(record.busy.values()), record.bundle)
         )
+        action = None if isinstance(record, Completion) else record.action
         digest = hash(encode_record(record))
-        return cls(record.seq, record.id, record.time, what, record.analyst, busy, bundle, digest)
+        return cls(
+            record.seq, record.id, record.time, what, record.analyst, busy, bundle, digest, action
+        )
 
 
 class Ledger:
@@ -46,7 +49,6 @@ class Ledger:
         #: The digest of each record, by `seq`, from running the desk again.
         self.rerun: list[int] = []
         self._load, self._audit = load, audit
-        self._roster = cache(lambda bundle: load(bundle).config.roster())
         self._totals = audit.desks[saved.name] = DeskTotals()
         self._may_wait = False
         self._window: OrderedDict[str, None] = OrderedDict()
@@ -79,6 +81,7 @@ class Ledger:
         self._check_decisions(entries)
         entries = self._check_sequence(entries)
         self._check_seats(entries)
+        self._check_actions(entries)
         for entry in entries:
             if self.rerun[entry.seq - 1 : entry.seq] != [entry.digest]:
                 self._find(
@@ -101,6 +104,16 @@ class Ledger:
                 self._find("duplicate", f"transaction {id_!r} has {given[id_]} decisions")
             else:
                 self._find("unexpected", f"the decision on {id_!r} has no transaction")
+
+    def _check_actions(self, entries: list[Entry]) -> None:
+        allowed = {"accept": ("review",), "auto": ("decline",), "reject": ("approve", "decline")}
+        for entry in (each for each in entries if each.bundle):
+            has_costs = self._load(entry.bundle).config.costs
+            if entry.action not in (allowed[entry.what] if has_costs else (None,)):
+                detail = f"seq {entry.seq} is {entry.what}, and its action is {entry.action}"
+                self._find("wrong_action", detail)
+        actions = Counter(entry.action for entry in entries)
+        self._totals.approved, self._totals.declined = actions["approve"], actions["decline"]
 
     def _check_sequence(self, entries: list[Entry]) -> list[Entry]:
         """Return one entry for each `seq`."""
@@ -150,9 +163,10 @@ class Ledger:
 
     def _head_count(self, entry: Entry, staffing: int) -> int:
         """At the transaction's arrival or, if it could wait, the most while it may have done."""
-        settings = self._load(entry.bundle).config.desk
+        config = self._load(entry.bundle).config
         in_force = [self._staffings[staffing]]
         if self._may_wait:
             in_force += takewhile(lambda s: s.time <= entry.time, self._staffings[staffing + 1 :])
-        planned = self._roster(entry.bundle)[minute_of_day(entry.time, settings.timezone)]
+        roster = config.roster()
+        planned = roster[minute_of_week(entry.time, config.desk.timezone) % len(roster)]
         return max(planned if each.analysts is None else each.analysts for each in in_force)

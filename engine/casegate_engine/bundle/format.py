@@ -24,6 +24,7 @@ from msgspec import Meta, Struct
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.config import Config
+from casegate_engine.daytime import BINS_A_DAY
 from casegate_engine.errors import BundleError
 from casegate_engine.scoring.features import Encoder, Feature
 from casegate_engine.scoring.forest import Forest
@@ -72,6 +73,8 @@ class HistoryFacts(Struct, frozen=True):
     score_shares: tuple[float, ...]
     #: For each feature, the share of rows in which it was missing.
     missing_shares: tuple[float, ...]
+    #: With costs: what a day is expected to lose if nothing is reviewed.
+    unreviewed_loss_per_day: float | None = None
 
 
 class FitFacts(Struct, frozen=True):
@@ -94,6 +97,10 @@ class Baselines(Struct, frozen=True):
     score_cutoffs: dict[int, float]
     #: The least price per second of review that joins a priority queue.
     queue_cutoff: float | None = None
+    #: With costs: the best fixed price per second of review, and the best pair of probabilities
+    #: from which to review and from which to decline.
+    price_cutoff: float | None = None
+    two_cutoffs: tuple[float, float] | None = None
 
 
 class Manifest(Struct, frozen=True):
@@ -124,7 +131,7 @@ class Bundle:
     feature_names: tuple[str, ...]
     model: str | None
     table: ThresholdTable
-    #: (classes, bins) arrivals a second, in equal bins of the local day.
+    #: (classes, bins) arrivals a second, in the ten-minute bins of the plan's day or week.
     rates: Floats
     #: A sorted sample of prices for each class.
     prices: tuple[Floats, ...]
@@ -132,6 +139,11 @@ class Bundle:
     @cached_property
     def config(self) -> Config:
         return self.manifest.config
+
+    @property
+    def plan_days(self) -> int:
+        """1 if every day has the same plan, and 7 if it spans a week from Monday."""
+        return int(self.rates.shape[1]) // BINS_A_DAY
 
     def amended(self, **changes: Any) -> Self:
         """A copy with other entries in its manifest. It keeps the old id until it is stored."""

@@ -7,7 +7,15 @@ from itertools import chain, repeat
 from typing import Any
 
 from casegate_engine.bundle.store import Store
-from casegate_engine.daytime import DAY, HOUR, QUARTER_HOUR, day_name, local_time
+from casegate_engine.daytime import (
+    DAY,
+    HOUR,
+    MINUTES_A_DAY,
+    QUARTER_HOUR,
+    day_name,
+    local_time,
+    minute_of_week,
+)
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.desk.warmth import cold_profiles, cold_warning
@@ -53,6 +61,9 @@ class Board:
                 activity.add(record.time, "value", record.price)
             return
         activity.decisions.appendleft(record)
+        if record.action:
+            activity.add(record.time, "actions")
+            activity.add(record.time, "declines", record.action == "decline")
         if record.analyst:
             activity.accepted.appendleft(record)
         if record.reason not in ("auto_review", "stale", "no_value"):
@@ -84,11 +95,22 @@ class Board:
                 hours[int(second // HOUR)][name] += amount
 
         def shown(decision: Decision) -> dict[str, Any]:
-            fields = ("id", "reason", "amount", "price", "threshold", "waited", "contributions")
+            fields = (
+                "id",
+                "reason",
+                "amount",
+                "price",
+                "threshold",
+                "waited",
+                "contributions",
+                "action",
+            )
             time = _time_of_day(decision.time, zone)
             return {"time": time} | {name: getattr(decision, name) for name in fields}
 
         thresholds = desk.thresholds or []
+        hourly_rates = bundle.rates.sum(0).reshape(bundle.plan_days, 24, -1).mean(2)
+        weekday = minute_of_week(state.clock, zone) // MINUTES_A_DAY
         cold = cold_profiles(state, bundle)
         return view | {
             "warnings": [cold_warning(state.name, cold)] if cold else [],
@@ -103,8 +125,11 @@ class Board:
             ],
             "value_today": sum(hour["value"] for hour in hours),
             "reviews_today": sum(hour["reviews"] for hour in hours),
+            "has_costs": bundle.config.costs is not None,
+            "actions_today": sum(hour["actions"] for hour in hours),
+            "declines_today": sum(hour["declines"] for hour in hours),
             "arrivals": [hour["arrivals"] for hour in hours],
-            "forecast": (bundle.rates.sum(0).reshape(24, -1).mean(1) * HOUR).tolist(),
+            "forecast": (hourly_rates[weekday % bundle.plan_days] * HOUR).tolist(),
             "decisions": list(map(shown, activity.decisions)),
             "accepted": list(map(shown, activity.accepted)),
         }

@@ -80,6 +80,13 @@ const TIME = ["Time", "", (each) => each.time];
 const ID = ["Id", "text", (each) => each.id];
 const PRICE = ["Price", "figure", (each) => number(each.price, 2)];
 
+const ACTIONS = { approve: "Approve", decline: "Decline", review: "Review" };
+
+function decided({ action, reason }) {
+  const words = REASONS[reason] ?? reason;
+  return action ? [ACTIONS[action] ?? action, action === "review" ? "" : note(words)] : words;
+}
+
 function why(decision) {
   const reasons = decision.contributions.map(({ feature, value, contribution, text }) =>
     `${contribution > 0 ? "▲" : "▼"}\u00a0${text ?? `${feature} = ${value ?? "missing"}`}`);
@@ -94,13 +101,16 @@ function deskSection(desk) {
     html("header", {}, title, note(`${desk.clock} · bundle ${desk.bundle}`)),
     desk.warnings.map((text) => html("p", { class: "notice", role: "alert" }, text)),
     html("dl", { class: "stats" },
-      stat("Value reviewed today", number(desk.value_today), "Expected fraud: the prices of finished reviews."),
+      desk.has_costs
+        ? [stat("Saved by reviews today", number(desk.value_today), "Expected: the prices of finished reviews."),
+          stat("Declined today", number(desk.declines_today), `Of ${number(desk.actions_today)} payments.`)]
+        : stat("Value reviewed today", number(desk.value_today), "Expected fraud: the prices of finished reviews."),
       stat("Reviews today", number(desk.reviews_today), "Since midnight on the desk's clock."),
       stat("Analysts busy", `${busy} of ${desk.analysts}`, `${number(desk.waiting)} transactions are waiting.`)),
     html("div", { class: "split" }, seats(desk), arrivals(desk)),
     html("div", { class: "split" },
       panel("Latest decisions", table(desk.decisions, TIME, ID,
-        ["Decision", "", (each) => REASONS[each.reason] ?? each.reason],
+        ["Decision", "", decided],
         PRICE, ["Threshold", "figure wide", (each) => number(each.threshold, 2)])),
       panel("Latest cases opened", table(desk.accepted.slice(0, 5), TIME, ID, PRICE,
         ["Why (▲ raises the score)", "text", why]))));

@@ -12,7 +12,9 @@
    being rejected as `no_analyst` or `below_threshold`. Whenever anything changes, a free analyst
    takes the one whose price most exceeds its threshold, per second of review. The rest are
    rejected at their deadline.
-7. Switching bundles keeps cases, waiting transactions and profiles.
+7. With costs, a decision has an action: review if accepted, decline if `auto`, and otherwise the
+   cheaper of approve and decline.
+8. Switching bundles keeps cases, waiting transactions and profiles.
 """
 
 import math
@@ -27,6 +29,7 @@ from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds,
 from casegate_engine.profiles.memory import Memory
 from casegate_engine.records import (
     RECORD_SCHEMA,
+    Action,
     Completion,
     Contribution,
     Decision,
@@ -96,12 +99,12 @@ class Desk:
         return self._policy.head_count(self.state.clock, self.state.analysts)
 
     def _adopt(self, bundle: Bundle) -> None:
-        """Take up a bundle, and sort cases and waiting transactions into its classes."""
+        """Take up a bundle: sort cases into its classes, and price what waits by its costs."""
         config = bundle.config
         self.bundle = bundle
         self.state.bundle = bundle.id
         self._policy = Policy(bundle)
-        self._settings = config.desk
+        self._config, self._auto_review = config, config.auto_review
         self._bounds, self._names = config.bounds, config.class_names
         self._review_seconds = config.review_seconds
         self._counts = [0] * len(self._names)
@@ -109,6 +112,7 @@ class Desk:
             self._counts[bisect_right(self._bounds, case.amount)] += 1
         for undecided in self.state.waiting.values():
             undecided.class_index = bisect_right(self._bounds, undecided.amount)
+            undecided.price = config.price(undecided.probability, undecided.amount)
         self._recount()
 
     def _recount(self) -> None:
@@ -162,13 +166,13 @@ class Desk:
             self._advance(transaction.time)
         elif transaction.time > state.clock:
             state.clock = transaction.time
-        price = transaction.probability * amount
+        price = self._config.price(transaction.probability, amount)
         class_index = bisect_right(self._bounds, amount)
-        deadline = state.clock + self._settings.max_wait_seconds
+        deadline = state.clock + self._config.desk.max_wait_seconds
         new = Undecided(
             id_, amount, transaction.probability, price, class_index, state.clock, deadline
         )
-        if transaction.probability >= self._settings.auto_review:
+        if transaction.probability >= self._auto_review:
             self._decide(new, "auto", "auto_review")
         elif transaction.time < state.clock - STALE_AFTER_SECONDS:
             self._decide(new, "reject", "stale")
@@ -219,7 +223,8 @@ class Desk:
                 for id_, each in waiting.items()
             }
             best = max(surplus, key=surplus.__getitem__)
-            if surplus[best] < 0:
+            # New costs may have left a waiting transaction with no price.
+            if surplus[best] < 0 or waiting[best].price <= 0:
                 return
             undecided = waiting.pop(best)
             self._open(undecided, least[undecided.class_index])
@@ -296,5 +301,15 @@ class Desk:
                 bundle=state.bundle,
                 waited=state.clock - undecided.arrived_at,
                 contributions=undecided.contributions if seat else [],
+                action=self._action(undecided, kind),
             )
         )
+
+    def _action(self, undecided: Undecided, kind: DecisionKind) -> Action | None:
+        costs = self._config.costs
+        if costs is None:
+            return None
+        if kind == "accept":
+            return "review"
+        declines = kind == "auto" or costs.declines(undecided.probability, undecided.amount)
+        return "decline" if declines else "approve"

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import lru_cache
+
+import numpy as np
 
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.daytime import MINUTE, MINUTES_A_DAY, minute_of_day
+from casegate_engine.daytime import MINUTE, MINUTES_A_DAY, minute_of_week
 
 # A transaction waits if it would pass once the usual number of cases had ended, plus this many
 # standard deviations.
@@ -13,6 +15,7 @@ _LUCKY_DEVIATIONS = 2.0
 # Off the plan, thresholds scale by (planned / present) to this power. It did best of 0, 0.5, 0.8
 # and 1.1 on the model of the IEEE-CIS training days.
 _SCARCITY_EXPONENT = 0.8
+_REMEMBERED_LOOKUPS = 4096
 
 
 class Policy:
@@ -28,39 +31,46 @@ class Policy:
             range(len(self._review_seconds)), key=self._review_seconds.__getitem__
         )
         self._discount = bundle.manifest.waiting_discount
-        self._roster = config.roster()
-        self._slots = [self._table.slot(minute * MINUTE) for minute in range(MINUTES_A_DAY)]
-        changes = [
-            m
-            for m, (a, b) in enumerate(pairwise(zip(self._slots, self._roster, strict=True)), 1)
-            if a != b
-        ]
+        minutes = bundle.plan_days * MINUTES_A_DAY
+        roster = np.resize(config.roster(), minutes)
+        slots = np.searchsorted(self._table.starts, np.arange(minutes) * MINUTE, side="right") - 1
+        changes = np.flatnonzero(np.diff(slots) | np.diff(roster)) + 1
+        self._roster: list[int] = roster.tolist()
+        self._slots: list[int] = slots.tolist()
         #: Thresholds and the head count change only at multiples of this. It divides a quarter
         #: of an hour, so that this holds in every time zone.
         self.steady_seconds = MINUTE * (1 if self._wait_seconds else math.gcd(15, *changes))
+        self._adapted = lru_cache(_REMEMBERED_LOOKUPS)(self._adapt)
+        self._after_waiting = lru_cache(_REMEMBERED_LOOKUPS)(self._busy_after_waiting)
+
+    def _minute(self, time: float) -> int:
+        return minute_of_week(time, self._zone) % len(self._roster)
 
     def head_count(self, time: float, analysts: int | None) -> int:
         """`analysts` is the head count that was reported, or None for the plan's."""
-        return self._roster[minute_of_day(time, self._zone)] if analysts is None else analysts
+        return self._roster[self._minute(time)] if analysts is None else analysts
 
     def thresholds(
         self, time: float, busy: Sequence[int], analysts: int | None
     ) -> list[float] | None:
         """The least price worth an analyst, by class. None when nobody is free."""
-        minute = minute_of_day(time, self._zone)
+        minute = self._minute(time)
         present = self._roster[minute] if analysts is None else analysts
         if sum(busy) >= present:
             return None
         # Where nobody was planned, the start of the next shift stands in.
         while not self._roster[minute]:
-            minute = (minute + 1) % MINUTES_A_DAY
-        planned, scale = self._roster[minute], self._discount.scale
+            minute = (minute + 1) % len(self._roster)
+        return self._adapted(self._slots[minute], tuple(busy), present, self._roster[minute])
+
+    def _adapt(self, slot: int, busy: Sequence[int], present: int, planned: int) -> list[float]:
+        scale = self._discount.scale
         if present != planned:
             busy = _as_planned(busy, present, planned)
             scale *= (planned / present) ** _SCARCITY_EXPONENT
         if self._discount.spare_seats:
             busy = self._at_most(busy, planned - 1 - self._discount.spare_seats)
-        return [each * scale for each in self._table.lookup(self._slots[minute], busy)]
+        return [each * scale for each in self._table.lookup(slot, busy)]
 
     def _at_most(self, busy: Sequence[int], total: int) -> list[int]:
         """Cut the busy counts down to `total`, leaving out the cases that end soonest."""
@@ -69,15 +79,19 @@ class Policy:
             counts[class_index] -= max(0, min(counts[class_index], sum(counts) - total))
         return counts
 
-    def lowest_thresholds_ahead(
-        self, time: float, busy: Sequence[int], analysts: int | None
-    ) -> list[float]:
-        """The lowest thresholds that a transaction could see by waiting, with luck."""
+    def _busy_after_waiting(self, busy: Sequence[int]) -> list[int]:
         left = []
         for count, mean in zip(busy, self._review_seconds, strict=True):
             share = 1 - math.exp(-self._wait_seconds / mean)
             done = count * share + _LUCKY_DEVIATIONS * math.sqrt(count * share * (1 - share))
             left.append(max(0, count - math.ceil(done)))
+        return left
+
+    def lowest_thresholds_ahead(
+        self, time: float, busy: Sequence[int], analysts: int | None
+    ) -> list[float]:
+        """The lowest thresholds that a transaction could see by waiting, with luck."""
+        left = self._after_waiting(tuple(busy))
         never = [math.inf] * len(busy)
         # The answer must be the same all through a minute, wherever in it a worker restarts.
         now = time // MINUTE * MINUTE

@@ -79,6 +79,7 @@ class Metrics:
         }
         self._records = {
             "decision": counter("decisions", "Decisions.", "desk", "decision", "reason"),
+            "action": counter("actions", "Decisions that have an action.", "desk", "action"),
             "completion": counter("completions", "Cases ended.", "desk", "outcome"),
             "dead_letter": counter("dead_letters", "Events refused.", "reason"),
         }

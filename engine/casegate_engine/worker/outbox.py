@@ -20,7 +20,7 @@ class Outbox:
         self.touched: set[str] = set()
         self.counts: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        #: Records, by their `event` and then their labels in the metrics.
+        #: Records, by their `event` or "action", and then their labels in the metrics.
         self.records: Counter[tuple[str, ...]] = Counter()
 
     def add(self, result: Result, events: list[ConsumerRecord]) -> None:
@@ -53,6 +53,8 @@ class Outbox:
             if isinstance(record, Decision):
                 decisions.append((record.id.encode(), encode_record(record), now, None))
                 labels.append(("decision", record.desk, record.decision, record.reason))
+                if record.action:
+                    labels.append(("action", record.desk, record.action))
             elif isinstance(record, Completion):
                 completions.append((record.id.encode(), encode_record(record), now, None))
                 labels.append(("completion", record.desk, record.outcome))

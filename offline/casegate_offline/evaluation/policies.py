@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casegate_engine.arrays import Floats, Integers, compiled
+from casegate_engine.arrays import Flags, Floats, Integers, compiled
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.daytime import DAY, MINUTE
@@ -36,18 +36,36 @@ def published(days: ScoredDays, seed: int, bundle: Bundle) -> Floats:
     return np.array(list(map(opened.get, arrivals.ids)), float)
 
 
-def by_table(days: ScoredDays, seed: int, table: ThresholdTable) -> Floats:
+def by_table(days: ScoredDays, seed: int, table: ThresholdTable, plan_days: int = 1) -> Floats:
     stream = days.stream(seed)
-    return np.where(admit(stream, table), stream.times, np.nan)
+    in_plan = replace(stream, seconds_of_period=stream.seconds_of_period % (plan_days * DAY))
+    return np.where(admit(in_plan, table), stream.times, np.nan)
 
 
 def score_cutoff(days: ScoredDays, seed: int, cutoff: float, extra_analysts: int = 0) -> Floats:
     """Review whatever scores at least `cutoff`, if an analyst is free."""
-    stream = days.stream(seed)
-    passing = days.scores >= cutoff
-    offered = stream.where(passing)
-    staff = offered.head_counts + extra_analysts * (offered.head_counts > 0)
-    everything = flat_table(np.zeros(len(days.config.classes)))
+    return first_come(days, seed, days.scores >= cutoff, extra_analysts)
+
+
+def price_cutoff(days: ScoredDays, seed: int, cutoff: float) -> Floats:
+    """Review whatever has a price of at least `cutoff` for each second of review."""
+    return first_come(days, seed, days.prices / days.mean_seconds >= cutoff)
+
+
+def two_cutoffs(days: ScoredDays, seed: int, review_from: float, decline_from: float) -> Floats:
+    """Review the scores between two cut-offs. The caller declines those above, and no others."""
+    return first_come(days, seed, (days.scores >= review_from) & (days.scores < decline_from))
+
+
+def no_review(days: ScoredDays, seed: int) -> Floats:
+    return np.full(len(days.arrivals), np.nan)
+
+
+def first_come(days: ScoredDays, seed: int, passing: Flags, extra_analysts: int = 0) -> Floats:
+    """Review each arrival that is `passing`, if an analyst is free."""
+    offered = days.stream(seed).where(passing)
+    staff = (offered.head_counts + extra_analysts * (offered.head_counts > 0)).clip(0)
+    everything = flat_table(np.full(len(days.config.classes), -np.inf))
     taken = admit(replace(offered, head_counts=staff), everything)
     opened = np.full(len(passing), np.nan)
     opened[passing] = np.where(taken, offered.times, np.nan)
@@ -96,7 +114,7 @@ def _queue(
         elif arrival < len(times) and now == times[arrival]:
             heapq.heappush(waiting, (-priorities[arrival], arrival))
             arrival += 1
-        phase = (seconds_of_period[arrival - 1] + now - times[arrival - 1]) % DAY
+        phase = (seconds_of_period[arrival - 1] + now - times[arrival - 1]) % (len(roster) * MINUTE)
         while len(waiting) > 1 and len(ends) <= roster[int(phase // MINUTE)]:
             best = heapq.heappop(waiting)[1]
             if now <= times[best] + wait_seconds:

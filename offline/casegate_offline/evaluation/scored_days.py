@@ -1,5 +1,6 @@
 """Scored days, as every policy meets them, and the tally of what a policy reviewed."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from casegate_engine.arrays import Flags, Floats, Integers
 from casegate_engine.config import Config
-from casegate_engine.daytime import DAY, MINUTE, local_times
+from casegate_engine.daytime import DAY, MINUTE, seconds_of_week
 from casegate_engine.desk.state import drawn_length
 from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.reading.history import History
@@ -26,22 +27,44 @@ class Tally:
 class ScoredDays:
     """A history with its probabilities, and the arrivals among its rows."""
 
-    def __init__(self, history: History, probabilities: Floats, config: Config) -> None:
+    def __init__(
+        self, history: History, probabilities: Floats, config: Config, eligible: Flags | None = None
+    ) -> None:
+        """`eligible` picks the arrivals, for a policy that does not pick as the desk does."""
         self.history, self.probabilities, self.config = history, probabilities, config
-        self.auto: Flags = probabilities >= config.desk.auto_review
+        prices = config.price(probabilities, history.amounts)
+        self.auto: Flags = probabilities >= config.auto_review
+        #: The rows that the desk declines unless it reviews them.
+        self.declined: Flags = self.auto.copy()
+        if config.costs:
+            self.declined |= config.costs.declines(probabilities, history.amounts)
         #: The rows that could take an analyst. They are the arrivals of every stream.
-        self.eligible: Flags = ~self.auto & (probabilities * history.amounts > 0)
+        self.eligible: Flags = ~self.auto & (prices > 0) if eligible is None else eligible
         self.arrivals = history.take(self.eligible)
-        self.scores = probabilities[self.eligible]
-        self.prices = self.scores * self.arrivals.amounts
+        self.scores, self.prices = probabilities[self.eligible], prices[self.eligible]
         self.class_indexes: Integers = np.searchsorted(
             config.bounds, self.arrivals.amounts, side="right"
         )
-        self.days, numbers = np.unique(
+        self.days, self.day_of_row = np.unique(
             history.local_days(config.desk.timezone), return_inverse=True
         )
-        self.day_numbers = numbers[self.eligible]
+        self.day_numbers = self.day_of_row[self.eligible]
         self._streams: dict[int, Arrivals] = {}
+
+    @cached_property
+    def unfiltered(self) -> "ScoredDays":
+        """The same days, with every payment as an arrival."""
+        return ScoredDays(self.history, self.probabilities, self.config, self.history.amounts > 0)
+
+    def reviewed(self, draws: Iterable[Floats]) -> Floats:
+        """For each row, the share of draws in which it was reviewed."""
+        shares = np.zeros(len(self.history))
+        shares[self.eligible] = np.mean([~np.isnan(opened) for opened in draws], axis=0)
+        return shares
+
+    def by_day(self, values: Floats) -> Floats:
+        """Add up a value of each row."""
+        return np.bincount(self.day_of_row, values, len(self.days)).astype(float)
 
     @cached_property
     def uptime(self) -> Uptime:
@@ -66,15 +89,18 @@ class ScoredDays:
         return np.array(self.config.review_seconds)[self.class_indexes]
 
     def stream(self, seed: int) -> Arrivals:
-        """The arrivals, with the review times that a desk with this seed would draw."""
+        """The arrivals, with the review times that a desk with this seed would draw.
+
+        Their period is a week.
+        """
         if seed not in self._streams:
-            times = self.arrivals.times
-            seconds_of_period = local_times(times, self.config.desk.timezone) % DAY
+            times, roster = self.arrivals.times, np.array(self.config.roster())
+            of_week = seconds_of_week(times, self.config.desk.timezone)
             lengths = np.array([drawn_length(seed, each) for each in self.arrivals.ids])
-            head_counts = np.array(self.config.roster())[(seconds_of_period // MINUTE).astype(int)]
+            head_counts = roster[(of_week // MINUTE).astype(int) % len(roster)]
             seconds = lengths * self.mean_seconds
             self._streams[seed] = Arrivals(
-                times, seconds_of_period, self.class_indexes, self.prices, seconds, head_counts
+                times, of_week, self.class_indexes, self.prices, seconds, head_counts
             )
         return self._streams[seed]
 
@@ -82,8 +108,8 @@ class ScoredDays:
         """Which reviews count. `opened` is when each arrival's case opened, or NaN."""
         stream = self.stream(seed)
         if self.config.desk.horizon == "day":
-            seconds_of_period = (stream.seconds_of_period + opened - stream.times) % DAY
-            return np.asarray(seconds_of_period + stream.review_seconds <= DAY)
+            time_of_day = (stream.seconds_of_period + opened - stream.times) % DAY
+            return np.asarray(time_of_day + stream.review_seconds <= DAY)
         return np.asarray(opened + stream.review_seconds <= self.history.times[-1])
 
     def tally(self, seed: int, opened: Floats) -> Tally:

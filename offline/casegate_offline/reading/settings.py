@@ -12,13 +12,21 @@ import msgspec
 from msgspec import inspect
 
 from casegate_engine.config import (
+    WEEKDAYS,
     Config,
-    Section,
 )
+from casegate_engine.daytime import WEEKDAY_NAMES
 from casegate_engine.errors import CasegateError, quoted
+from casegate_engine.section import Section
 from casegate_offline.reading.text import UNDECODED, Source, read_lines
 
 Settings = TypeVar("Settings", bound=Section)
+
+_DAY_NAMES = {
+    spelled: name[:3].lower()
+    for name in WEEKDAY_NAMES
+    for spelled in (name.lower(), name[:3].lower())
+}
 
 
 def read_config(path: Path | None) -> Config:
@@ -60,6 +68,8 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
         elif tagged:
             kind = tagged[_choice(value.get("kind"), list(tagged), f"`{where}.kind` is")]
     if isinstance(kind, inspect.LiteralType):
+        if kind.values == tuple(sorted(WEEKDAYS)) and isinstance(value, str):
+            value = _DAY_NAMES.get(value.strip().lower(), value)
         return _choice(value, list(map(str, kind.values)), f"`{where}` is")
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, list):
         return [_checked(each, kind.item_type, f"{where}[{at}]") for at, each in enumerate(value)]

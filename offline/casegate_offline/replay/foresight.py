@@ -15,7 +15,7 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from casegate_engine.arrays import Floats, Integers
-from casegate_engine.daytime import DAY, MINUTE, local_times
+from casegate_engine.daytime import DAY, MINUTE, local_times, seconds_of_week
 from casegate_offline.evaluation.scored_days import ScoredDays
 
 _CELL_SECONDS = MINUTE
@@ -36,7 +36,9 @@ def foresight_bound(days: ScoredDays) -> float:
     count = int((times[-1] + wait_seconds - origin) // cell_seconds) + 1
     minutes = origin + np.arange(count * cell_seconds, step=MINUTE)
     roster = np.array(config.roster())
-    staffed = roster[(local_times(minutes, config.desk.timezone) % DAY // MINUTE).astype(int)]
+    staffed = roster[
+        (seconds_of_week(minutes, config.desk.timezone) // MINUTE).astype(int) % len(roster)
+    ]
     staffed = staffed.reshape(count, -1).max(axis=1)
     capacity = _capacity(staffed, float(np.exp(-rates.min() * cell_seconds)))
 

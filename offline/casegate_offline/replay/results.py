@@ -1,6 +1,18 @@
 """What a replay found. `replay --json` prints it, and the report takes its figures from it."""
 
+from typing import Literal
+
 from msgspec import Struct
+
+Interval = tuple[float, float]
+
+
+class LossParts(Struct, frozen=True):
+    """A loss a day, by its cause."""
+
+    missed_fraud: float
+    declined_good: float
+    review_fees: float
 
 
 class PolicyResult(Struct, frozen=True):
@@ -12,6 +24,39 @@ class PolicyResult(Struct, frozen=True):
     labelled_per_day: float | None
     reviews_per_day: float
     expected_by_day: tuple[float, ...]
+    labelled_by_day: tuple[float, ...] | None
+    #: The rest is None without costs. The loss by the labels is also None without labels.
+    loss_per_day: float | None = None
+    loss_by_day: tuple[float, ...] | None = None
+    expected_loss_per_day: float | None = None
+    expected_loss_by_day: tuple[float, ...] | None = None
+    #: Of the loss by the labels, or else of the expected loss.
+    loss_parts: LossParts | None = None
+    #: The share of all transactions that are declined without a review.
+    decline_rate: float | None = None
+
+
+class Comparison(Struct, frozen=True):
+    """The published policy against a simple one, day by day. Positive is in its favour."""
+
+    policy: str
+    #: The figure of `PolicyResult` that is compared, less its `_per_day`.
+    measure: Literal["loss", "expected_loss", "expected"]
+    per_day: float
+    #: A paired 95% confidence interval over days. None for a single day.
+    interval: Interval | None
+    #: For the measure "expected": the same for the labelled value, if there are labels.
+    labelled_interval: Interval | None
+    #: Whether every interval is above zero, so that a gain can be claimed.
+    is_gain: bool
+
+
+class Sensitivity(Struct, frozen=True):
+    """Each policy's loss a day for the same actions, if one cost were `factor` times ours."""
+
+    cost: str
+    factor: float
+    loss_per_day: dict[str, float]
 
 
 class Gain(Struct, frozen=True):
@@ -23,6 +68,7 @@ class Gain(Struct, frozen=True):
     ratio: float | None
     analysts: int
     #: What the cut-off, tuned again, would need to match. None if more than `analysts_tried`.
+    #: It is the same team while the interval holds zero.
     analysts_to_match: int | None
     analysts_tried: int
 
@@ -69,6 +115,12 @@ class Replay(Struct, frozen=True):
     #: The most expected value a day that any policy could review.
     foresight_per_day: float
     gain: Gain
+    #: Against the simple policy that did best on these days, and the one that teams usually run.
+    strongest: Comparison
+    usual: Comparison
+    sensitivity: tuple[Sensitivity, ...]
     classifier: ClassifierResult
     drift: Drift
+    #: Reasons to doubt the whole result. They also come first among the warnings.
+    caveats: tuple[str, ...]
     warnings: tuple[str, ...]

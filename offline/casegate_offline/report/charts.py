@@ -13,13 +13,26 @@ from matplotlib.ticker import MaxNLocator
 from msgspec import structs
 
 from casegate_engine.arrays import Floats
-from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, MINUTE, local_times
+from casegate_engine.bundle.format import Bundle
+from casegate_engine.daytime import (
+    BINS_A_DAY,
+    DAY,
+    HOUR,
+    MINUTE,
+    MINUTES_A_DAY,
+    WEEKDAY_NAMES,
+    local_times,
+    weekdays_of,
+)
 from casegate_engine.desk.policy import Policy
 from casegate_offline.evaluation import policies
 from casegate_offline.plotting import BLUE, GREY, ORANGE, plain_numbers
 from casegate_offline.replay.backtest import Backtest
+from casegate_offline.replay.headline import POLICIES
 
-OURS, THEIRS = "casegate", "Best fixed cut-off"
+OURS = "casegate"
+# A legend has room for three of these in a line.
+_SHORT_TITLES = {"grid": "Grid", "score-cutoff": "Fixed cut-off", "priority-queue": "Queue"}
 _BIN_HOURS = (np.arange(BINS_A_DAY) + 0.5) * 24 / BINS_A_DAY
 _LOADS = ((0.95, "#08306b", "-"), (0.75, BLUE, "--"), (0.4, "#56b4e9", ":"))
 
@@ -61,10 +74,13 @@ def _svg(axes: Axes, *, from_zero: bool = True) -> Markup:
 
 
 def by_day(result: Backtest) -> Markup:
-    summary = result.summary
-    axes, days = _axes("Day", "Expected fraud (money)"), result.days.days
-    for name, label, style in (("published", OURS, "o-"), ("score-cutoff", THEIRS, "s--")):
-        values = summary.policies[name].expected_by_day
+    summary, days = result.summary, result.days.days
+    measure = summary.strongest.measure
+    axes = _axes("Day", "Expected fraud (money)" if measure == "expected" else "Money lost")
+    styles = {summary.usual.policy: "^:", summary.strongest.policy: "s--", "published": "o-"}
+    for name, style in reversed(styles.items()):
+        values = getattr(summary.policies[name], f"{measure}_by_day")
+        label = _SHORT_TITLES.get(name, POLICIES[name][0])
         axes.plot(days, values, style, label=label, markersize=4 if len(days) < 40 else 0)
     every = math.ceil(len(days) / (3 if "-" in summary.days[0] else 7))
     axes.set_xticks(days[::every], summary.days[::every])
@@ -76,30 +92,39 @@ class Occupancy:
 
     def __init__(self, result: Backtest) -> None:
         self._result, days, seed = result, result.days, result.summary.seed
-        cutoff = result.bundle.manifest.baselines.score_cutoffs[0]
+        tuned = result.bundle.manifest.baselines
         self._seconds = days.stream(seed).review_seconds
-        self._opened = {
-            OURS: policies.published(days, seed, result.bundle),
-            THEIRS: policies.score_cutoff(days, seed, cutoff),
+        self._opened = policies.published(days, seed, result.bundle)
+        if tuned.two_cutoffs:
+            label, days = POLICIES["two-cutoffs"][0], days.unfiltered
+            usual = policies.two_cutoffs(days, seed, *tuned.two_cutoffs)
+        else:
+            label, usual = (
+                "Fixed cut-off",
+                policies.score_cutoff(days, seed, tuned.score_cutoffs[0]),
+            )
+        self._cases = {
+            OURS: (self._opened, self._opened + self._seconds),
+            label: (usual, usual + days.stream(seed).review_seconds),
         }
 
     def chart(self) -> Markup:
         result = self._result
         axes = _daily_axes(result, "Analysts busy, on average")
-        for (label, opened), style in zip(self._opened.items(), ("-", "--"), strict=True):
-            axes.plot(_BIN_HOURS, self._busy(opened), style, label=label)
-        roster = result.bundle.config.roster()
+        for (label, cases), style in zip(self._cases.items(), ("-", "--"), strict=True):
+            axes.plot(_BIN_HOURS, self._busy(cases), style, label=label)
+        roster = np.reshape(result.bundle.config.roster(), (-1, MINUTES_A_DAY)).mean(axis=0)
         axes.stairs(
             roster, np.linspace(0, 24, len(roster) + 1), baseline=None, color=GREY, label="On duty"
         )
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         return _svg(axes)
 
-    def _busy(self, opened: Floats) -> Floats:
+    def _busy(self, cases: tuple[Floats, Floats]) -> Floats:
         times, uptime = self._result.days.history.times, self._result.days.uptime
         grid = np.unique(times // HOUR)[:, None] * HOUR + np.arange(0, HOUR, 5 * MINUTE)
         moments = grid.ravel()
-        starts, ends = (np.sort(each[~np.isnan(each)]) for each in (opened, opened + self._seconds))
+        starts, ends = (np.sort(each[~np.isnan(each)]) for each in cases)
         busy = np.searchsorted(starts, moments) - np.searchsorted(ends, moments)
         bins = (local_times(moments, uptime.zone) % DAY * BINS_A_DAY // DAY).astype(int)
         with np.errstate(invalid="ignore"):
@@ -110,11 +135,12 @@ class Occupancy:
     def threshold_charts(self) -> Iterator[tuple[str, Markup]]:
         """For each class, at three loads, with open cases in the mix that the replay saw."""
         result, config = self._result, self._result.bundle.config
-        # In UTC, the hours of day 0 are the desk's times of day.
+        # In UTC, day 4 is a Monday, and its hours are the desk's times of day.
+        midnight = (4 + busiest_weekday(result.bundle)) * DAY
         in_utc = structs.replace(config, desk=structs.replace(config.desk, timezone="UTC"))
         policy = Policy(result.bundle.amended(config=in_utc))
         roster, classes = np.array(config.roster()), len(config.classes)
-        work = self._seconds * ~np.isnan(self._opened[OURS])
+        work = self._seconds * ~np.isnan(self._opened)
         mix = np.bincount(result.days.class_indexes, work, classes) + 1e-9
         loads = {
             min(round(share * roster.max()), roster.max() - 1): look for share, *look in _LOADS
@@ -124,7 +150,7 @@ class Occupancy:
             busy = (
                 np.diff((mix.cumsum() / mix.sum() * total).round(), prepend=0).astype(int).tolist()
             )
-            found = (policy.thresholds(hour * HOUR, busy, None) for hour in _BIN_HOURS)
+            found = (policy.thresholds(midnight + hour * HOUR, busy, None) for hour in _BIN_HOURS)
             curves[total] = np.array([each or [np.nan] * classes for each in found])
         for class_index, name in enumerate(config.class_names):
             axes = _daily_axes(result, "Threshold (money)")
@@ -145,10 +171,29 @@ def arrivals(result: Backtest) -> Markup:
     hours = uptime.seconds.sum(0).reshape(24, -1).sum(1) / HOUR
     actual = counts / np.where(hours > 0, hours, np.nan)
     axes.bar(np.arange(24) + 0.5, actual, 0.85, color="#a9cfe8", label="Actual")
-    rates = result.bundle.rates.sum(0) * HOUR
+    rates = result.bundle.rates.sum(0).reshape(-1, BINS_A_DAY).mean(axis=0) * HOUR
     axes.plot(
         (np.arange(len(rates)) + 0.5) * 24 / len(rates), rates, color="#08306b", label="Forecast"
     )
+    return _svg(axes)
+
+
+def busiest_weekday(bundle: Bundle) -> int:
+    """Of those on which anyone works. It is 0, for Monday, if the plan is the same every day."""
+    staffed = np.resize(bundle.config.roster(), (bundle.plan_days, MINUTES_A_DAY)).any(axis=1)
+    return int(np.argmax(staffed * (1 + bundle.rates.sum(0).reshape(bundle.plan_days, -1).sum(1))))
+
+
+def week(result: Backtest) -> Markup | None:
+    if result.bundle.plan_days == 1:
+        return None
+    axes, uptime = _axes("Day of the week", "Transactions a day"), result.days.uptime
+    weekdays, counts = weekdays_of(uptime.days), uptime.count(result.days.arrivals.times).sum(1)
+    covered = np.bincount(weekdays, result.days.coverage, 7)
+    actual = np.bincount(weekdays, counts, 7) / np.where(covered > 0, covered, np.nan)
+    axes.bar([name[:3] for name in WEEKDAY_NAMES], actual, color="#a9cfe8", label="Actual")
+    forecast = result.bundle.rates.sum(0).reshape(7, -1).mean(1) * DAY
+    axes.plot(forecast, "o-", color="#08306b", label="Forecast")
     return _svg(axes)
 
 

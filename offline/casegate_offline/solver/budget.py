@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from casegate_engine.daytime import BINS_A_DAY
 from casegate_offline.solver.exact import stages_a_period
 from casegate_offline.solver.horizon import periods_to_settle
 from casegate_offline.solver.problem import Problem
@@ -36,7 +35,7 @@ def _cells(problem: Problem) -> float:
 
 
 def table(problem: Problem) -> float:
-    return 4 * BINS_A_DAY * _cells(problem)
+    return 4 * problem.slots * _cells(problem)
 
 
 def exact(problem: Problem, *, keep_table: bool = False) -> Cost:

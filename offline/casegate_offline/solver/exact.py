@@ -75,6 +75,8 @@ def optimise(
                 losses = values[: states.up.shape[1]] - values[states.up]
                 finishing = problem.finishing_at(np.array(piece.start))
                 thresholds[slots[piece.start]] = np.maximum(losses.T / finishing, 0)
+            if problem.starts_idle(piece.start):
+                values[:] = values[0]
             progress("Solving", 1 - piece.start / problem.period_seconds)
 
     values = np.zeros(len(states))
@@ -101,6 +103,8 @@ def evaluate(problem: Problem, table: ThresholdTable, progress: Progress = silen
                 yields = [kernel.yields_at(c.prices, column) for c, column in by_class]
                 policy, loaded = np.array(yields, np.float32).take(rows, axis=2), slot
             piece.advance(chain, kernel.NO_LADDERS, policy, values)
+            if problem.starts_idle(piece.start):
+                values[:] = values[0]
             progress("Evaluating", 1 - piece.start / problem.period_seconds)
 
     return settle(problem, np.zeros(problem.states), sweep)
@@ -109,7 +113,7 @@ def evaluate(problem: Problem, table: ThresholdTable, progress: Progress = silen
 def stages_a_period(problem: Problem) -> float:
     """About how often a sweep visits each state."""
     arrivals = sum(each.rates.average() for each in problem.classes)
-    steps = problem.period_seconds / _longest_step(problem, arrivals) + BINS_A_DAY
+    steps = problem.period_seconds / _longest_step(problem, arrivals) + problem.days * BINS_A_DAY
     return steps * kernel.STAGES
 
 
@@ -122,7 +126,9 @@ def _longest_step(problem: Problem, arrival_rate: float) -> float:
 def _pieces(problem: Problem, stops: Floats) -> Iterator[_Piece]:
     """Cut the period at every jump and every one of `stops`. The last piece comes first."""
     edges = merge_times(
-        np.linspace(0, problem.period_seconds, BINS_A_DAY + 1), problem.breaks(), stops
+        np.linspace(0, problem.period_seconds, problem.days * BINS_A_DAY + 1),
+        problem.breaks(),
+        stops,
     )
     middles = (edges[:-1] + edges[1:]) / 2
     arrivals = problem.rates_at(middles).sum(axis=-1)
@@ -134,4 +140,5 @@ def _pieces(problem: Problem, stops: Floats) -> Iterator[_Piece]:
         margin = min(1e-5, step / 4)  # Keeps the piece's ends on its own side of a jump.
         rates = problem.rates_at(times.clip(start + margin, end - margin))
         open_states = problem.open_states(head_counts[place])
-        yield _Piece(start, end, step, rates, problem.finishing_at(times), open_states)
+        finishing = problem.finishing_at(times, problem.end_of_day(middles[place]))
+        yield _Piece(start, end, step, rates, finishing, open_states)

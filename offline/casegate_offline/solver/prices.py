@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Meta
 
 from casegate_engine.arrays import Floats
-from casegate_engine.config import Section
+from casegate_engine.section import Section
 
 Positive = Annotated[float, Meta(gt=0, le=1e15)]
 

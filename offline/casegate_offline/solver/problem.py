@@ -8,7 +8,7 @@ import numpy as np
 from casegate_engine.arrays import Floats, Integers
 from casegate_engine.bundle.table import ThresholdTable, state_count
 from casegate_engine.config import Config, Horizon
-from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR
+from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, MINUTES_A_DAY
 from casegate_offline.solver.prices import Prices, Samples, mean_price
 from casegate_offline.solver.rates import Rates, Steps, step_at, step_breaks
 
@@ -32,6 +32,26 @@ class Problem:
     head_counts: tuple[int, ...]
     horizon: Horizon
     period_seconds: float
+    #: How many days the period has. With the horizon "day", each of them starts idle.
+    days: int = 1
+
+    @property
+    def day_seconds(self) -> float:
+        return self.period_seconds / self.days
+
+    def end_of_day(self, times: Floats) -> Floats:
+        """Midnight counts as the end of the day before it."""
+        return np.maximum(np.ceil(times / self.day_seconds - 1e-12), 1) * self.day_seconds
+
+    def starts_idle(self, time: float) -> bool:
+        """Whether the desk forgets its cases at this time, within the period."""
+        days = time / self.day_seconds
+        return self.horizon == "day" and round(days) > 0 and abs(days - round(days)) < 1e-9
+
+    @property
+    def slots(self) -> int:
+        """A week has a slot for every half hour, which keeps its table small."""
+        return BINS_A_DAY if self.days == 1 else self.days * BINS_A_DAY // 3
 
     @property
     def analysts(self) -> int:
@@ -66,11 +86,10 @@ class Problem:
     def head_counts_at(self, times: Floats) -> Integers:
         return step_at(self.head_counts, times / self.period_seconds).astype(np.int64)
 
-    def finishing_at(self, times: Floats) -> Floats:
+    def finishing_at(self, times: Floats, day_ends: Floats | None = None) -> Floats:
         """(..., classes) the chance that a review begun then will count."""
-        left = (
-            np.maximum(self.period_seconds - times, 0) if self.horizon == "day" else times + np.inf
-        )
+        ends = self.end_of_day(times) if day_ends is None else day_ends
+        left = np.maximum(ends - times, 0) if self.horizon == "day" else times + np.inf
         return np.asarray(-np.expm1(-left[..., None] * self.review_rates))
 
     def breaks(self) -> Floats:
@@ -78,10 +97,10 @@ class Problem:
         shares = [step_breaks(self.head_counts), *(each.rates.breaks() for each in self.classes)]
         return np.concatenate(shares) * self.period_seconds
 
-    def slot_starts(self, slots: int = BINS_A_DAY) -> Floats:
+    def slot_starts(self) -> Floats:
         """Equal slots, cut again where the head count changes."""
         return merge_times(
-            np.arange(slots) * self.period_seconds / slots,
+            np.arange(self.slots) * self.period_seconds / self.slots,
             step_breaks(self.head_counts) * self.period_seconds,
         )
 
@@ -95,7 +114,7 @@ def merge_times(*times: Floats) -> Floats:
 
 
 def desk_problem(config: Config, rates: Floats, prices: Sequence[Floats]) -> Problem:
-    """The problem that a desk faces, given what was learned of its arrivals."""
+    """The problem that a desk faces, given its arrivals over a day or over a week."""
     classes = tuple(
         ReviewClass(
             each.name,
@@ -105,7 +124,9 @@ def desk_problem(config: Config, rates: Floats, prices: Sequence[Floats]) -> Pro
         )
         for each, rate, sample in zip(config.classes, rates, prices, strict=True)
     )
-    return Problem(classes, tuple(config.roster()), config.desk.horizon, float(DAY))
+    days, roster = rates.shape[1] // BINS_A_DAY, config.roster()
+    head_counts = roster * (days * MINUTES_A_DAY // len(roster))
+    return Problem(classes, head_counts, config.desk.horizon, float(days * DAY), days)
 
 
 def flat_table(thresholds: Floats) -> ThresholdTable:

@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Meta
 
 from casegate_engine.arrays import Floats
-from casegate_engine.config import Section
 from casegate_engine.daytime import HOUR
+from casegate_engine.section import Section
 
 PerHour = Annotated[float, Meta(ge=0, le=1e9)]
 

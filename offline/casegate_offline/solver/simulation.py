@@ -129,8 +129,8 @@ def draw_episodes(
     seconds = _review_lengths(random, shape, len(times)) / problem.review_rates[class_indexes]
     counted = numbers >= warm_up
     if not rolls:
-        counted = seconds_of_period + seconds <= problem.period_seconds
-        seconds = np.minimum(seconds, problem.period_seconds - seconds_of_period)
+        left = problem.day_seconds - seconds_of_period % problem.day_seconds
+        counted, seconds = seconds <= left, np.minimum(seconds, left)
     stream = Arrivals(
         times,
         seconds_of_period,

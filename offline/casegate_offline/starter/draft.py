@@ -45,10 +45,21 @@ ignore = [{ignored}]
 {profiles}
 [desk]
 analysts = 20         # or give [[shifts]] in its place
-auto_review = 0.1     # from this probability up, your automatic process takes over
+# auto_review = 0.1   # from this probability up, no analyst is asked; [costs] turns that off
 horizon = "rolling"   # "day" counts only reviews done by midnight
 timezone = "UTC"      # of the shifts, and of times written without a zone
 max_wait_seconds = 0  # how long a transaction may wait for an analyst
+
+# With costs, every decision says approve, decline or review, and replay counts the money lost.
+# These figures are examples. Put in your own, and remove the # signs.
+# [costs]
+# fraud_share = 1.0     # an approved fraud loses this share of its amount,
+# fraud_fee = 15        # plus this, such as a chargeback fee
+# decline_share = 0.3   # a declined good payment loses this share: the margin, and some goodwill,
+# decline_fee = 0       # plus this
+# catch_rate = 0.9      # the share of frauds that a review stops
+# false_alarm_rate = 0  # the share of good payments that a review declines
+# review_fee = 0        # the cost of a review beyond the analyst's time
 
 # The classes hold about 75%, 20% and 5% of your amounts. Put in your own review times.
 [[classes]]
@@ -68,6 +79,7 @@ mean_review_seconds = 10800
 # [[shifts]]          # overlapping shifts add up
 # from = "22:00"
 # to = "06:00"
+# days = ["sat", "sun"]  # on which it starts; every day, if left out
 # analysts = 4
 """
 _PROFILE = """[[profiles]]

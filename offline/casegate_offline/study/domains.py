@@ -9,7 +9,7 @@ from msgspec import structs
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.config import Config
-from casegate_engine.daytime import DAY
+from casegate_engine.daytime import DAY, MINUTES_A_DAY
 from casegate_engine.errors import CasegateError
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
@@ -77,6 +77,8 @@ def fraud_domain(file: HistoryFile, config: Config, episodes: int, progress: Pro
     """Learn from the first half of the days, and play each later one from an idle desk."""
     desk = structs.replace(config.desk, horizon="day", max_wait_seconds=0.0)
     config = structs.replace(config, desk=desk)
+    if len(config.roster()) > MINUTES_A_DAY:
+        raise CasegateError("The paper's episode is one day. Remove `days` from [[shifts]].")
     history = read_history(file, config, progress)
     days = history.local_days(desk.timezone)
     distinct = np.unique(days)
@@ -86,13 +88,14 @@ def fraud_domain(file: HistoryFile, config: Config, episodes: int, progress: Pro
     bundle = build_bundle(history.take(early), config, None, progress)
     later = score(history.take(~early), bundle).days
     draws = [_real_days(later, seed) for seed in range(-(-episodes // len(later.days)))]
-    return Domain("fraud", desk_problem(config, bundle.rates, bundle.prices), draws, False)
+    rates = bundle.rates.reshape(len(bundle.rates), bundle.plan_days, -1).mean(axis=1)
+    return Domain("fraud", desk_problem(config, rates, bundle.prices), draws, False)
 
 
 def _real_days(days: ScoredDays, seed: int) -> Episodes:
     stream = days.stream(seed)
     rewards = days.prices * days.completed(seed, stream.times)
-    cut = replace(
-        stream, review_seconds=np.minimum(stream.review_seconds, DAY - stream.seconds_of_period)
-    )
+    of_day = stream.seconds_of_period % DAY
+    until_midnight = np.minimum(stream.review_seconds, DAY - of_day)
+    cut = replace(stream, seconds_of_period=of_day, review_seconds=until_midnight)
     return Episodes(cut, days.day_numbers, rewards, len(days.days))

@@ -2,14 +2,63 @@
 
 A rate is a count of arrivals over the source's uptime, in each ten-minute bin. Each class is
 smoothed as much as best predicts days that were left out, by Poisson likelihood.
+
+Where weekdays differ, all classes' daily curves are multiplied by a curve for each weekday.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-from casegate_engine.arrays import Floats
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import kl_div
+
+from casegate_engine.arrays import Flags, Floats, Integers
+from casegate_engine.daytime import BIN_SECONDS, HOUR, weekdays_of
 from casegate_offline.evaluation.uptime import Uptime, smoothed_rates
 
+_EACH_DAY, _WEEKENDS = np.arange(7), np.arange(7) // 5
+_WEEKDAY_WIDTHS_IN_BINS = (3, 9, 24, 144)
+# Weekday curves are used if they leave under this share of the daily curve's error. With two or
+# three weeks to learn from, a smaller gain is as likely to be luck.
+_WEEKLY_ERROR = 0.85
 _WIDTHS_IN_BINS = (0.1, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 12, 18, 36, 144)
+
+
+def learn_plan_rates(uptime: Uptime, counts: Sequence[Floats], *, weekly: bool) -> Floats:
+    """(classes, bins) arrivals a second, over a week if `weekly` or if weekdays differ.
+
+    `counts` are (days, bins) for each class.
+    """
+    daily = np.array([learn_rates(uptime, each) for each in counts])
+    factors = _weekday_factors(uptime, np.sum(counts, axis=0), daily.sum(0))
+    if factors is None:
+        return np.tile(daily, 7) if weekly else daily
+    return np.tile(daily, 7) * factors.ravel()
+
+
+def _weekday_factors(uptime: Uptime, counts: Floats, daily: Floats) -> Floats | None:
+    """(7, bins) each weekday's rate over the daily one. None if that predicts no better."""
+    weekdays, expected = weekdays_of(uptime.days), uptime.seconds * daily
+
+    def factors(days: Flags, width: float) -> Floats:
+        seen, due = gaussian_filter1d([counts[days].sum(0), expected[days].sum(0)], width)
+        return np.asarray((seen + 0.05) / (due + 0.05))
+
+    def error(choice: tuple[Integers, float]) -> float:
+        """The Poisson deviance of hourly counts, with each day predicted from the others."""
+        groups, places = choice[0][weekdays], np.arange(len(counts))
+        others = ((groups == groups[day]) & (places != day) for day in places)
+        predicted = expected * [factors(days, choice[1]) for days in others]
+        seen, due = (each.reshape(-1, HOUR // BIN_SECONDS).sum(1) for each in (counts, predicted))
+        return float(kl_div(seen, due + 1e-6).sum())
+
+    if len(counts) < 7:
+        return None
+    choices = [(g, width) for g in (_WEEKENDS, _EACH_DAY) for width in _WEEKDAY_WIDTHS_IN_BINS]
+    groups, width = best = min(choices, key=error)
+    if error(best) > _WEEKLY_ERROR * min(error((np.zeros(7, int), w)) for _, w in choices[:4]):
+        return None
+    return np.array([factors(groups[weekdays] == group, width) for group in groups])
 
 
 def learn_rates(uptime: Uptime, counts: Floats) -> Floats:

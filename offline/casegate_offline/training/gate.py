@@ -1,30 +1,35 @@
 """Whether a candidate may replace the current bundle.
 
 Neither bundle's own prices can judge, since the more confident one would win, and a few days'
-labelled value is mostly luck. So a logistic regression is fitted to the days' labels on both
-bundles' scores. Each bundle is credited, at those probabilities, with all that it reviewed or sent
-to `auto`.
-As that alone would reward sending everything to `auto`, the log loss must not worsen either.
+labelled value is mostly luck. So both are valued at probabilities from a logistic regression,
+fitted to the held-out days' labels on both bundles' scores.
+
+With costs, the lower loss wins. Without, nothing says what `auto` is worth, so both bundles send
+the same number of rows there, and the one that catches more wins. Where the difference is too
+small to trust, the better calibrated scores win, by log loss.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from msgspec import structs
-from scipy.special import logit
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.config import Config
+from casegate_engine.costs import Costs
 from casegate_offline.evaluation import policies
+from casegate_offline.evaluation.losses import Losses
 from casegate_offline.evaluation.scored_days import ScoredDays
-from casegate_offline.evaluation.scoring import score
+from casegate_offline.evaluation.scoring import LEAST_FRAUDS, has_both_labels, recalibrated, score
 from casegate_offline.reading.history import History
 
-LEAST_FRAUDS = 10
-LOG_LOSS_SLACK = 1.02
+# A difference under this share of what the current bundle's reviews are worth is a tie. Where
+# both bundles have the same scores, only the review times add noise, so less is.
+_TIE, _TIE_WITH_EQUAL_SCORES = 0.04, 0.015
+# Without costs, a candidate whose log loss is this many times the current one's never wins.
+_WORST_LOG_LOSS = 1.02
 _SEEDS = range(10)
 
 
@@ -34,32 +39,47 @@ class GateResult:
     reason: str
 
 
+@dataclass(frozen=True)
+class _Value:
+    """What a bundle is worth a day, where more is better, and how much of it its reviews add."""
+
+    total: float
+    of_reviews: float
+
+
 def judge(candidate: tuple[Bundle, History], current: tuple[Bundle, History]) -> GateResult:
     """Each bundle comes with the same rows, read by its own configuration."""
     bundles = candidate[0], _with_review_times(current[0], candidate[0].config)
-    scored = [score(candidate[1], bundles[0]).days, score(current[1], bundles[1]).days]
-    labels = candidate[1].labels
-    known, days = ~np.isnan(labels), len(scored[0].days)
-    scores = np.clip([each.probabilities for each in scored], 1e-6, 1 - 1e-6)
-    if np.array_equal(*scores):
-        pooled, losses = scores[0], None
-    elif min((labels == 1).sum(), (labels == 0).sum()) < LEAST_FRAUDS:
+    scored = score(candidate[1], bundles[0]).days, score(current[1], bundles[1]).days
+    scores, labels = [each.probabilities for each in scored], candidate[1].labels
+    same_scores = np.array_equal(scores[0], scores[1])
+    if not same_scores and not has_both_labels(labels):
         return GateResult(False, f"the days held out have under {LEAST_FRAUDS} frauds to judge by")
+    frauds = recalibrated(candidate[1], *scores)
+    pairs = list(zip(bundles, scored, strict=True))
+    auto_counts = [int(each.auto.sum()) for each in scored]
+    if costs := bundles[0].config.costs or bundles[1].config.costs:
+        new, old = (_by_loss(*pair, frauds, costs) for pair in pairs)
     else:
-        fit = LogisticRegression().fit(logit(scores.T[known]), labels[known])
-        pooled = fit.predict_proba(logit(scores.T))[:, 1]
-        losses = [log_loss(labels[known], each[known]) for each in scores]
-    prices = pooled * candidate[1].amounts.clip(0)
-    new, old = (_caught(*pair, prices) for pair in zip(bundles, scored, strict=True))
+        new, old = (_by_fraud_caught(*pair, frauds, min(auto_counts)) for pair in pairs)
+
+    days, verb = len(scored[0].days), "loses" if costs else "catches"
     reason = (
-        f"on {days} held-out day{'s' * (days > 1)}, the candidate catches {new:,.0f} a day and "
-        f"bundle {bundles[1].id} catches {old:,.0f}"
+        f"on {days} held-out day{'s' * (days > 1)}, the candidate {verb} {abs(new.total):,.0f} a "
+        f"day and bundle {bundles[1].id} {verb} {abs(old.total):,.0f}"
     )
-    if losses:
-        reason += f"; their log losses are {losses[0]:.4f} and {losses[1]:.4f}"
-    return GateResult(
-        new >= old and (not losses or losses[0] <= LOG_LOSS_SLACK * losses[1]), reason
-    )
+    gain = new.total - old.total
+    tie = abs(gain) <= (_TIE_WITH_EQUAL_SCORES if same_scores else _TIE) * abs(old.of_reviews)
+    if same_scores:
+        if tie and not costs and auto_counts[0] > auto_counts[1]:
+            return GateResult(False, f"{reason}; the candidate only sends more to auto")
+        return GateResult(tie or gain > 0, reason)
+    known = ~np.isnan(labels)
+    ours, theirs = (log_loss(labels[known], each[known].clip(1e-6, 1 - 1e-6)) for each in scores)
+    reason += f"; their log losses are {ours:.4f} and {theirs:.4f}"
+    if tie:
+        return GateResult(bool(ours <= theirs), reason)
+    return GateResult(gain > 0 and bool(costs or ours <= _WORST_LOG_LOSS * theirs), reason)
 
 
 def _with_review_times(bundle: Bundle, latest: Config) -> Bundle:
@@ -69,7 +89,25 @@ def _with_review_times(bundle: Bundle, latest: Config) -> Bundle:
     return bundle.amended(config=structs.replace(bundle.config, classes=latest.classes))
 
 
-def _caught(bundle: Bundle, days: ScoredDays, prices: Floats) -> float:
+def _by_loss(bundle: Bundle, days: ScoredDays, frauds: Floats, costs: Costs) -> _Value:
+    def loss(reviewed: Floats) -> float:
+        losses = Losses.of(costs, days.history.amounts, frauds, days.declined, reviewed)
+        return float(losses.total.sum()) / days.whole_days
+
+    with_reviews = loss(days.reviewed(policies.published(days, seed, bundle) for seed in _SEEDS))
+    return _Value(-with_reviews, loss(np.zeros(len(frauds))) - with_reviews)
+
+
+def _by_fraud_caught(bundle: Bundle, days: ScoredDays, frauds: Floats, auto_count: int) -> _Value:
+    """Only the bundle's `auto_count` highest scores go to `auto`, and the rest go to its desk."""
+    auto = np.zeros(len(frauds), bool)
+    auto[np.argsort(-days.probabilities, kind="stable")[:auto_count]] = True
+    desk = structs.replace(bundle.config.desk, auto_review=2.0)
+    bundle = bundle.amended(config=structs.replace(bundle.config, desk=desk))
+    amounts = days.history.amounts.clip(0)
+    eligible = ~auto & (days.probabilities * amounts > 0)
+    days = ScoredDays(days.history, days.probabilities, bundle.config, eligible)
     done = [days.completed(seed, policies.published(days, seed, bundle)) for seed in _SEEDS]
-    reviewed = float(np.mean(done, axis=0) @ prices[days.eligible])
-    return (reviewed + float(prices[days.auto].sum())) / days.whole_days
+    values = frauds * amounts / days.whole_days
+    of_reviews = float(np.mean(done, axis=0) @ values[eligible])
+    return _Value(of_reviews + float(values[auto].sum()), of_reviews)

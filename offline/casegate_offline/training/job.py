@@ -52,6 +52,10 @@ class Trained(Struct, frozen=True):
     states: int
     #: What the thresholds earn in a day, if days are like the training days.
     value: float
+    #: With costs: what such a day is expected to lose.
+    loss_per_day: float | None
+    #: 7 if the plan spans a week, and otherwise 1.
+    plan_days: int
     published: bool
     #: Why the bundle was or was not published, with `--if-better`.
     reason: str | None
@@ -60,6 +64,14 @@ class Trained(Struct, frozen=True):
 def run_job(job: Job, progress: Progress = silent) -> Trained:
     if job.if_better and not job.publish:
         raise CasegateError("--if-better decides whether to publish. Add --publish.")
+    if job.label_delay_days < 0 or job.check_days < 1 or (job.last_days or 1) < 1:
+        raise CasegateError("Give label_delay from 0 up, and last_days and check_days from 1 up.")
+    if job.config.costs and job.config.auto_review <= 1:
+        log.warning(
+            "With [costs], auto_review = %s declines every score from there up, even where "
+            "approving or reviewing would lose less. Remove it to decide by the costs alone.",
+            job.config.auto_review,
+        )
     check_desk_name(job.desk)
     config = job.config
     if job.completions:
@@ -83,6 +95,7 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
     if outcome.publish:
         job.store.publish(bundle.id, job.desk, replacing=current_id)
     manifest = bundle.manifest
+    unreviewed = manifest.history.unreviewed_loss_per_day
     return Trained(
         bundle=bundle.id,
         auc=manifest.history.auc,
@@ -93,6 +106,8 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
         method=manifest.plan.method,
         states=manifest.plan.states,
         value=manifest.plan.value,
+        loss_per_day=None if unreviewed is None else unreviewed - manifest.plan.value,
+        plan_days=bundle.plan_days,
         published=outcome.publish,
         reason=outcome.reason if job.if_better else None,
     )
@@ -113,7 +128,9 @@ def _hold_out(history: History, job: Job, current: Bundle | None) -> tuple[Histo
     if current:
         labelled = days[~np.isnan(history.labels)]
         latest = np.unique(labelled if len(labelled) else days)[-job.check_days :]
-        held = np.isin(days, np.setdiff1d(latest, current.manifest.history.fitted_days))
+        # A bundle that takes the user's own probabilities was fitted to no day's labels.
+        fitted = current.manifest.history.fitted_days if current.model else ()
+        held = np.isin(days, np.setdiff1d(latest, fitted))
     return history.take(~held), history.take(held)
 
 

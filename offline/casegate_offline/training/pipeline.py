@@ -5,16 +5,24 @@ import numpy as np
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.format import Bundle, HistoryFacts, Manifest, Plan, WaitingDiscount
 from casegate_engine.config import Config
-from casegate_engine.daytime import BINS_A_DAY, DAY, HOUR, local_times
+from casegate_engine.daytime import (
+    BIN_SECONDS,
+    DAY,
+    HOUR,
+    MINUTE,
+    MINUTES_A_DAY,
+    local_times,
+)
 from casegate_engine.errors import CasegateError
+from casegate_offline.evaluation.losses import Losses
 from casegate_offline.evaluation.scored_days import ScoredDays
-from casegate_offline.evaluation.scoring import auc_of
+from casegate_offline.evaluation.scoring import auc_of, blindness
 from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import History
 from casegate_offline.solver.methods import Method, check_size, choose_method, solve
 from casegate_offline.solver.problem import desk_problem
-from casegate_offline.training.arrivals import learn_rates
+from casegate_offline.training.arrivals import learn_plan_rates
 from casegate_offline.training.classifier import Classifier, fit_classifier
 from casegate_offline.training.features import profile_feature_name
 from casegate_offline.training.tuning import tune_baselines, tune_waiting_discount
@@ -27,7 +35,8 @@ _LEAST_ARRIVALS = 20
 def check_desk(config: Config, method: Method | None) -> None:
     """Refuse a desk that is too large whatever arrives, before any file is read."""
     classes = len(config.classes)
-    idle = desk_problem(config, np.zeros((classes, BINS_A_DAY)), [np.zeros(1)] * classes)
+    bins = len(config.roster()) * MINUTE // BIN_SECONDS
+    idle = desk_problem(config, np.zeros((classes, bins)), [np.zeros(1)] * classes)
     check_size(idle, method or Method("order-stats"))
 
 
@@ -40,17 +49,19 @@ def build_bundle(
     scored = ~np.isnan(classifier.probabilities)
     days = ScoredDays(history.take(scored), classifier.probabilities[scored], config)
     uptime = find_uptime(history.times, config.desk.timezone)
+    if warning := blindness(days):
+        log.warning("%s", warning)
     progress("Learning arrivals and prices")
     rates, prices = _learn_arrivals(days, history.take(~scored), uptime)
     problem = desk_problem(config, rates, prices)
     solution = solve(problem, method or choose_method(problem), progress)
     assert solution.table
-    planned = solution.planned_value and round(solution.planned_value, 4)
+    planned = solution.planned_value and round(solution.planned_value / problem.days, 4)
     manifest = Manifest(
         config,
         classifier.features,
         classifier.calibration,
-        Plan(solution.method, problem.states, round(solution.value, 4), planned),
+        Plan(solution.method, problem.states, round(solution.value / problem.days, 4), planned),
         WaitingDiscount(),
         _facts(history, uptime, days, classifier),
         tune_baselines(days, progress),
@@ -83,12 +94,8 @@ def _learn_arrivals(
 ) -> tuple[Floats, tuple[Floats, ...]]:
     """The earliest rows have no score. Each counts as its class's share of an arrival."""
     if len(days.arrivals) < _LEAST_ARRIVALS:
-        raise CasegateError(
-            f"Only {len(days.arrivals)} rows have a positive price and a probability under "
-            f"auto_review = {days.config.desk.auto_review}, which leaves the analysts nothing to "
-            "choose from. Raise `auto_review` under [desk], or check the amount column."
-        )
-    rates, prices = [], []
+        raise CasegateError(_why_few_arrivals(days))
+    by_class, prices = [], []
     scored_classes, unscored_classes = (
         np.searchsorted(days.config.bounds, each.amounts, side="right")
         for each in (days.history, unscored)
@@ -102,16 +109,37 @@ def _learn_arrivals(
         share = own.sum() / max(1, np.count_nonzero(scored_classes == class_index))
         counts = uptime.count(days.arrivals.times[own])
         counts += share * uptime.count(unscored.times[unscored_classes == class_index])
-        rates.append(learn_rates(uptime, counts))
+        by_class.append(counts)
         prices.append(np.sort(days.prices[own]) if own.any() else np.zeros(1))
-    return np.array(rates), tuple(prices)
+    weekly_shifts = len(days.config.roster()) > MINUTES_A_DAY
+    return learn_plan_rates(uptime, by_class, weekly=weekly_shifts), tuple(prices)
+
+
+def _why_few_arrivals(days: ScoredDays) -> str:
+    cause = "Check the amount column" + (" and [costs]." if days.config.costs else ".")
+    if days.auto.mean() > 0.5:
+        cause = (
+            f"The fraud rate is about {days.probabilities.mean():.0%}, so {days.auto.mean():.0%} "
+            f"of the rows score over auto_review = {days.config.auto_review}. Raise `auto_review` "
+            "under [desk], or give [costs] in its place."
+        )
+    return (
+        f"Only {len(days.arrivals)} rows have a positive price and are not `auto`, which leaves "
+        f"the analysts nothing to choose from. {cause}"
+    )
 
 
 def _facts(
     history: History, uptime: Uptime, days: ScoredDays, classifier: Classifier
 ) -> HistoryFacts:
     scores = days.probabilities
-    seen = history.take(~np.isnan(history.labels)) if classifier.model else history
+    seen = history.take(~np.isnan(history.labels) & bool(classifier.model))
+    unreviewed = None
+    if costs := days.config.costs:
+        losses = Losses.of(
+            costs, days.history.amounts, scores, days.declined, np.zeros(len(scores))
+        )
+        unreviewed = round(float(losses.total.mean()) * uptime.per_day(len(history)), 4)
     edges = np.unique(np.quantile(scores, np.arange(1, 10) / 10))
     shares = np.bincount(np.searchsorted(edges, scores), minlength=len(edges) + 1) / len(scores)
     return HistoryFacts(
@@ -125,4 +153,5 @@ def _facts(
         score_edges=tuple(edges.tolist()),
         score_shares=tuple(shares.tolist()),
         missing_shares=classifier.missing_shares,
+        unreviewed_loss_per_day=unreviewed,
     )

@@ -11,7 +11,7 @@ from casegate_engine.desk import state
 from casegate_engine.desk.desk import WAITING_ROOM, Desk
 from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
 from casegate_engine.desk.state import CompletionRule, DeskState, drawn_length
-from tests.support.bundles import bundle_of
+from tests.support.bundles import COSTS, bundle_of
 
 
 def desk_of(completions="live", **settings):
@@ -200,3 +200,72 @@ class TestWaiting:
         desk = self.full_desk()
         offer(desk, 1, 10)
         assert reasons(desk.step(StaffingChange(2, 20))) == ["above_threshold"]
+
+
+class TestCosts:
+    """At these costs and an amount of 100, an approved fraud loses 115, and a wrong decline 30."""
+
+    def decided(self, desk, *transaction):
+        [record] = offer(desk, *transaction)
+        return record.reason, record.action, pytest.approx(record.price)
+
+    def test_the_price_is_what_a_review_saves_and_the_rest_get_the_cheaper_action(self):
+        desk = desk_of(threshold=5, analysts=1, costs=COSTS)
+        assert self.decided(desk, 1, 0, 100, 0.02) == ("below_threshold", "approve", 2.3 - 0.23)
+        assert self.decided(desk, 2, 0, 100, 0.7) == ("below_threshold", "decline", 9 - 8.05)
+        assert self.decided(desk, 3, 0, 100, 0.9) == ("no_value", "decline", 3 - 10.35)
+        assert self.decided(desk, 4, 9000, 100, 0.3) == ("above_threshold", "review", 21 - 3.45)
+        assert self.decided(desk, 5, 9000, 100, 0.2) == ("no_analyst", "approve", 23 - 2.3)
+        assert self.decided(desk, 6, 0, 100, 0.3) == ("stale", "decline", 21 - 3.45)
+
+    def test_false_alarms_and_fees_lower_the_price(self):
+        costs = COSTS | {"false_alarm_rate": 0.1, "review_fee": 2, "decline_fee": 10}
+        assert offer(desk_of(costs=costs), 1, 0, 100, 0.5)[0].price == pytest.approx(
+            20 - 5.75 - 2 - 2
+        )
+
+    def test_without_costs_there_is_no_action_and_with_them_auto_is_off_unless_given(self):
+        assert self.decided(desk_of(), 1, 0, 100, 0.1) == ("auto_review", None, 10)
+        desk = desk_of(costs=COSTS, auto_review=0.01)
+        assert self.decided(desk, 1, 0, 100, 0.01)[:2] == ("auto_review", "decline")
+
+    @pytest.mark.parametrize(
+        ("amount", "probability", "action"),
+        [(-50, 0.01, "approve"), (-50, 0.99, "approve"), (0, 0.4, "approve"), (0, 0.6, "decline")],
+    )
+    def test_a_refund_or_a_zero_amount_is_never_reviewed(self, amount, probability, action):
+        desk = desk_of(threshold=0, costs=COSTS)
+        assert self.decided(desk, 1, 0, amount, probability) == ("no_value", action, 0)
+
+    def test_no_amount_overflows_a_price(self):
+        assert np.isfinite(offer(desk_of(costs=COSTS | {"fraud_share": 9}), 1, 0, 1e308)[0].price)
+
+    def test_what_waits_gets_its_action_at_its_deadline_by_the_costs_then_in_force(self):
+        settings = {"analysts": 1, "max_wait_seconds": 300}
+        desk = desk_of(costs=COSTS, **settings)
+        offer(desk, "first", 0)
+        assert offer(desk, 1, 1, 100, 0.1) == offer(desk, 2, 200, 100, 0.1) == []
+        assert desk.step(Tick(301))[0].action == "approve"
+        desk.switch(bundle_of(costs=COSTS | {"decline_share": 0.1}, **settings))
+        [late] = desk.step(Tick(500))
+        assert (late.action, late.price) == ("decline", pytest.approx(9 - 1.15))
+
+
+@pytest.mark.parametrize(
+    ("local", "present"),
+    [
+        ("2024-04-05T23:00", 3),
+        ("2024-04-06T23:00", 1),
+        ("2024-04-08T05:59", 1),
+        ("2024-04-08T06:00", 0),
+    ],
+)
+def test_a_shift_works_on_the_days_on_which_it_starts(local, present):
+    night = {"from": "22:00", "to": "06:00"}
+    shifts = [
+        night | {"analysts": 3, "days": ["fri"]},
+        night | {"analysts": 1, "days": ["sat", "sun"]},
+    ]
+    desk = desk_of(shifts=shifts, timezone="Asia/Tokyo")
+    time = datetime.fromisoformat(local).replace(tzinfo=ZoneInfo("Asia/Tokyo")).timestamp()
+    assert sum(offer(desk, n, time)[0].decision == "accept" for n in range(5)) == present

@@ -5,17 +5,20 @@ import zlib
 from itertools import count, islice
 from pathlib import Path
 
+import numpy as np
 import pytest
 from kafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
+import casegate
 from casegate._broker import free_port, java_command
 from casegate_engine.bundle.store import Store
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics, create_topics
 from tests.support.bundles import bundle_of, payment, profiled_bundle, store_of, traffic
 from tests.support.commands import as_bytes, as_lines, run, run_apart
 from tests.support.interface import assert_keeps_released
-from tests.support.rig import wait_until
+from tests.support.rig import by_desk, wait_until
+from tests.support.scored import COSTS, ONE_CLASS, OWN, Team, scored_rows
 
 SIMULATED = ["--completions", "simulated", "--seed", "3"]
 BAD = [b"not json", b"[1]", b"\xff", b'{"TransactionID": 1}', b'{"_desk": "nobody"}']
@@ -268,3 +271,25 @@ def test_a_mirrored_state_topic_restores_and_a_cold_desk_is_reported(rig_for, tm
     rig.send(islice(events, 300))
     rig.start()
     rig.verify()
+
+
+def test_the_nightly_job_runs_from_python_on_what_it_exports(rig_for, tmp_path):
+    team, config = Team(tmp_path), OWN + "[desk]\nanalysts = 2\n" + ONE_CLASS + COSTS
+    team.train(scored_rows(9), config, "--days", "..2024-04-04")
+    rig, store = rig_for(Store(team.store[1]), reviews=SIMULATED), team.store[1]
+    worker = rig.start()
+    run("feed", team.rows, "--config", team.config, "--days", "2024-04-05..2024-04-07", *rig.where)
+    totals = rig.verify().desks["default"]
+    assert worker.metric("casegate_actions_total", action="decline") == totals.declined > 0
+
+    saved = run("export", *rig.where).records
+    assert by_desk(saved) == rig.output()
+    where, file = {"broker": rig.address, "prefix": rig.topics.prefix}, tmp_path / "done.jsonl"
+    assert casegate.export(file, only="completions", last_days=1, **where) == totals.completed
+    seconds = [each["seconds"] for each in saved if "seconds" in each]
+    nightly = {"completions": file, "label_delay": 1, "publish": True, "if_better": True}
+    trained = casegate.train(team.rows, config=team.config, store=store, **nightly)
+    assert trained["mean_review_seconds"]["all"] == pytest.approx(np.mean(seconds), abs=0.1)
+    assert "the candidate loses" in trained["reason"]
+    casegate.publish(trained["bundle"], store=store, **where)
+    worker.until(lambda: worker.metric("casegate_active_bundle", bundle=trained["bundle"]), "it")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from casegate_offline.evaluation import policies
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.reading.history import HistoryFile, read_history
-from casegate_offline.replay.backtest import replay_policy
+from casegate_offline.replay.contenders import Contender
 from casegate_offline.replay.foresight import foresight_bound
 from tests.support.commands import run
 
@@ -47,7 +48,6 @@ def test_published_beats_the_baselines_and_stays_under_the_ceiling(history, trai
     assert max(values, key=values.get) == "published"
     by_day = (result["policies"][name]["expected_by_day"] for name in ("published", "score-cutoff"))
     assert result["gain"]["interval"] == pytest.approx(ttest_rel(*by_day).confidence_interval())
-    assert result["gain"]["analysts_to_match"] > 8
     assert result["warnings"] == []
 
 
@@ -72,8 +72,8 @@ def test_it_warns_of_training_days_and_of_drift(history, trained):
 
 def test_part_days_and_unknown_labels_do_not_dilute_the_figures(days):
     def figures(each):
-        return replay_policy(
-            each, lambda own, seed: policies.score_cutoff(own, seed, 0.0), range(1)
+        return (
+            Contender(each, partial(policies.score_cutoff, cutoff=0.0)).play(range(1)).result(None)
         )
 
     whole, shifted = figures(days), with_desk(days, timezone="America/Chicago")

@@ -71,6 +71,7 @@ def test_it_does_not_learn_from_leaks_ids_or_clocks(train):
         (FRAME.with_columns(isFraud=0), "marks 0 of"),
         (FRAME.drop("isFraud"), "No row has a label"),
         (FRAME.with_columns(TransactionAmt=-1), "nothing to choose from"),
+        (FRAME.with_columns(isFraud=pl.col("TransactionID") % 2), "fraud rate is about 50%"),
         (
             FRAME.with_columns(pl.from_epoch(pl.col("TransactionDT") + 10**9).dt.date()),
             "no times of day",

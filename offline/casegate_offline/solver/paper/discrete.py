@@ -44,8 +44,8 @@ class Space(Protocol):
 
 
 def even_step(problem: Problem, seconds: float) -> float:
-    """The longest step up to `seconds` that divides the period."""
-    return problem.period_seconds / math.ceil(problem.period_seconds / seconds - 1e-9)
+    """The longest step up to `seconds` that divides the day."""
+    return problem.day_seconds / math.ceil(problem.day_seconds / seconds - 1e-9)
 
 
 def ending_chances(problem: Problem, step: float) -> Floats:
@@ -128,6 +128,8 @@ def iterate(
             ]
             values[:rows] += space.free(head_counts[at]) * (weights[at] @ surplus)
             values = space.after_endings(values)
+            if problem.starts_idle(at * step):
+                values[:] = values[0]
         final[:] = values
 
     value = settle(problem, np.zeros(space.size), sweep)

@@ -1,0 +1,47 @@
+"""Reads the decisions and completions that a prefix holds, as JSON Lines."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+
+from aiokafka.errors import KafkaError
+
+from casegate_engine.daytime import DAY
+from casegate_engine.errors import BrokerError
+from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.log import open_log
+from casegate_engine.stream.topics import Topics, served_partitions
+
+
+def export_records(
+    connection: Connection,
+    topics: Topics,
+    names: Sequence[str],
+    last_days: float | None,
+    write: Callable[[bytes], object],
+) -> int:
+    """Write each committed record of the named topics, and return how many there were.
+
+    `last_days` goes by when the records were written, and not by the desk's clock.
+    """
+    partitions = range(served_partitions(connection, topics))
+
+    async def read() -> int:
+        count = 0
+        async with open_log(connection) as log:
+            for topic, number in ((topic, number) for topic in names for number in partitions):
+                start, end = await log.span(topic, number)
+                if last_days:
+                    found = await log.offset_at(
+                        topic, number, max(0, time.time() - last_days * DAY)
+                    )
+                    start = end if found is None else found
+                async for records in log.read(topic, number, start, end):
+                    write(b"".join((record.value or b"") + b"\n" for record in records))
+                    count += len(records)
+        return count
+
+    try:
+        return asyncio.run(read())
+    except (KafkaError, TimeoutError) as error:
+        raise BrokerError(f"Reading the topics failed with {error!r}. Run this again.") from None

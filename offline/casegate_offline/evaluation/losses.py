@@ -1,0 +1,36 @@
+"""The money lost on some rows, given what was done with each."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from casegate_engine.arrays import Flags, Floats
+from casegate_engine.costs import Costs
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Each has an entry for every row."""
+
+    #: Frauds that were approved, or that a review let through.
+    missed_fraud: Floats
+    #: Good payments that were declined, at once or by a review.
+    declined_good: Floats
+    review_fees: Floats
+
+    @classmethod
+    def of(
+        cls, costs: Costs, amounts: Floats, frauds: Floats, declined: Flags, reviewed: Floats
+    ) -> Self:
+        """`frauds` are labels, or probabilities for an expected loss.
+
+        `reviewed` is the share of draws in which a row was reviewed, and `declined` says what
+        happened to it in the others.
+        """
+        if_approved, if_declined = costs.losses(frauds, amounts)
+        passed = (1 - reviewed) * ~declined + reviewed * (1 - costs.catch_rate)
+        refused = (1 - reviewed) * declined + reviewed * costs.false_alarm_rate
+        return cls(if_approved * passed, if_declined * refused, reviewed * costs.review_fee)
+
+    @property
+    def total(self) -> Floats:
+        return self.missed_fraud + self.declined_good + self.review_fees

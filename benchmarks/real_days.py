@@ -14,7 +14,8 @@ from casegate_engine.bundle.store import Store
 from casegate_engine.config import Config
 from casegate_engine.daytime import DAY
 from casegate_offline.playback import event_rows
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.reading.settings import read_config
 from casegate_offline.training.job import Job, run_job
 

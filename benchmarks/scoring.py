@@ -14,7 +14,7 @@ from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import encode_record
 from casegate_engine.scoring.scorer import Scores
-from casegate_offline.reading.history import read_history
+from casegate_offline.reading.loading import read_history
 
 
 def best_seconds(*works: Callable[[], object], rounds: int = 7) -> list[float]:

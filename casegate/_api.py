@@ -10,18 +10,19 @@ from typing import Any, Literal, TypedDict, Unpack
 import msgspec
 
 from casegate._nightly import export_to_file, publish_bundle
-from casegate_engine.bundle.store import DEFAULT_DESK, Store
+from casegate_engine.bundle.catalog import DEFAULT_DESK
+from casegate_engine.bundle.store import Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.notices import NoticeLog
-from casegate_engine.spelling import DateOrder, DecimalMark
+from casegate_engine.spelling import DateOrder, DecimalMark, TimeUnit
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.topics import Topics
 from casegate_offline.reading.history import HistoryFile
 from casegate_offline.reading.settings import read_config
-from casegate_offline.reading.spelling import Spelling, TimeUnit
+from casegate_offline.reading.spelling import Spelling
 from casegate_offline.replay.backtest import DRAWS, backtest
 from casegate_offline.training.job import Job, run_job
 
@@ -38,9 +39,15 @@ class _SpellingKeywords(TypedDict, total=False):
 class _LoginKeywords(TypedDict, total=False):
     tls: bool
     tls_ca: Location
+    tls_cert: Location
+    tls_key: Location
     sasl_mechanism: str
     sasl_username: str
     sasl_password: str
+    sasl_token_file: Location
+
+
+_LOGIN_FILES = ("tls_ca", "tls_cert", "tls_key", "sasl_token_file")
 
 
 def train(
@@ -178,13 +185,17 @@ def _file(
 def _connection(broker: str, login: _LoginKeywords) -> Connection:
     if unknown := set(login) - set(_LoginKeywords.__annotations__):
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    files = {key: Path(str(value)) for key, value in login.items() if key in _LOGIN_FILES and value}
     return Connection(
         broker,
         tls=login.get("tls", False),
-        ca_file=Path(login["tls_ca"]) if "tls_ca" in login else None,
+        ca_file=files.get("tls_ca"),
         sasl_mechanism=login.get("sasl_mechanism"),
         username=login.get("sasl_username"),
         password=login.get("sasl_password"),
+        token_file=files.get("sasl_token_file"),
+        certificate_file=files.get("tls_cert"),
+        key_file=files.get("tls_key"),
     )
 
 

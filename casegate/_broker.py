@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -22,11 +22,6 @@ KAFKA_VERSION = "4.3.1"
 _LEAST_JAVA = 17
 _START_SECONDS = 120
 _QUICK = "-XX:TieredStopAtLevel=1"
-_ARTIFACTS = (
-    ("org.apache.kafka", "kafka_2.13", KAFKA_VERSION),
-    ("org.apache.kafka", "kafka-tools", KAFKA_VERSION),
-    ("org.slf4j", "slf4j-simple", "1.7.36"),  # Without it the broker logs nothing.
-)
 
 
 def cache_folder() -> Path:
@@ -39,7 +34,7 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def java_command() -> list[str]:
+def java_command(kafka_version: str = KAFKA_VERSION) -> list[str]:
     """Java with Kafka on its class path. The jars are fetched the first time."""
     java = shutil.which("java")
     version = subprocess.run([java, "-version"], capture_output=True, text=True) if java else None
@@ -49,11 +44,18 @@ def java_command() -> list[str]:
             f"The local broker needs Java {_LEAST_JAVA} or later. Install it, for example with "
             "`apt install default-jre-headless` or `brew install openjdk`."
         )
-    return [java, "-Djava.net.preferIPv4Stack=true", "-XX:+UseSerialGC", "-cp", f"{_jars()}/*"]
+    artifacts = (
+        ("org.apache.kafka", "kafka_2.13", kafka_version),
+        ("org.apache.kafka", "kafka-tools", kafka_version),
+        ("org.slf4j", "slf4j-simple", "1.7.36"),  # Without it the broker logs nothing.
+    )
+    jars = fetch_jars(f"kafka-{kafka_version}", artifacts)
+    return [java, "-Djava.net.preferIPv4Stack=true", "-XX:+UseSerialGC", "-cp", f"{jars}/*"]
 
 
-def _jars() -> Path:
-    jars = cache_folder() / f"kafka-{KAFKA_VERSION}"
+def fetch_jars(label: str, artifacts: Iterable[tuple[str, str, str]]) -> Path:
+    """A cached folder with these Maven artifacts, and all that they need."""
+    jars = cache_folder() / label
     if jars.is_dir():
         return jars
     if not shutil.which("mvn"):
@@ -61,11 +63,11 @@ def _jars() -> Path:
             "The local broker needs Maven to fetch Kafka, once. Install it, for example with "
             "`apt install maven` or `brew install maven`."
         )
-    log.info("Fetching Kafka %s into %s. This happens once.", KAFKA_VERSION, jars)
+    log.info("Fetching %s into %s. This happens once.", label, jars)
     dependencies = "".join(
         f"<dependency><groupId>{group}</groupId><artifactId>{name}</artifactId>"
         f"<version>{version}</version></dependency>"
-        for group, name, version in _ARTIFACTS
+        for group, name, version in artifacts
     )
     jars.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=jars.parent) as work:
@@ -94,6 +96,13 @@ class LocalBroker:
     controller_port: int = field(default_factory=free_port)
     #: Skip Java's optimising compiler, which a short life never pays back.
     short_lived: bool = True
+    version: str = KAFKA_VERSION
+    #: Brokers that make one cluster share this.
+    cluster_id: str = field(
+        default_factory=lambda: base64.urlsafe_b64encode(b"\0" + uuid.uuid4().bytes[1:]).decode()[
+            :22
+        ]
+    )
     process: subprocess.Popen[bytes] | None = None
 
     @property
@@ -113,15 +122,21 @@ class LocalBroker:
 
     def start(self) -> None:
         """Return once the broker answers."""
-        java = java_command()
+        java = java_command(self.version)
         self._check_port()
         self.folder.mkdir(parents=True, exist_ok=True)
         settings = self.folder / "server.properties"
         settings.write_text("".join(f"{key}={value}\n" for key, value in self._settings().items()))
         with (self.folder / "broker.log").open("ab") as output:
             if not (self.folder / "data" / "meta.properties").exists():
-                cluster = base64.urlsafe_b64encode(b"\0" + uuid.uuid4().bytes[1:]).decode()[:22]
-                tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(settings)]
+                tool = [
+                    "kafka.tools.StorageTool",
+                    "format",
+                    "-t",
+                    self.cluster_id,
+                    "-c",
+                    str(settings),
+                ]
                 subprocess.run([*java, _QUICK, *tool], stdout=output, stderr=output)
             command = [*java, *[_QUICK] * self.short_lived, "-Xmx1g", "kafka.Kafka", str(settings)]
             self.process = subprocess.Popen(command, stdout=output, stderr=output)

@@ -5,26 +5,50 @@ import os
 from pathlib import Path
 from typing import Literal
 
+from casegate_engine.bundle.catalog import check_desk_name
 from casegate_engine.bundle.store import Store
 from casegate_engine.errors import CasegateError
+from casegate_engine.stream.bundle_topic import send_bundle
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.export import export_records
 from casegate_engine.stream.sender import send_events
-from casegate_engine.stream.topics import Topics, served_partitions
+from casegate_engine.stream.topics import Topics, create_bundle_topic, create_topics
+from casegate_offline.progress import log
 
 Exported = Literal["decisions", "completions"]
 
 
 def publish_bundle(
-    store: Store, bundle_id: str, desk: str, connection: Connection | None, topics: Topics
+    store: Store,
+    bundle_id: str,
+    desk: str,
+    connection: Connection | None,
+    topics: Topics,
+    partitions: int | None = None,
 ) -> None:
-    """Make a bundle current and, with a connection, switch the running desk to it."""
+    """Make a bundle current. With a connection, send it to Kafka and switch the desk to it."""
+    check_desk_name(desk)
+    if connection is None:
+        return store.publish(bundle_id, desk)
     # Kafka is tried first, so that a wrong address changes nothing.
-    partitions = served_partitions(connection, topics) if connection else 0
+    partitions = create_topics(connection, topics, partitions)
+    carried = create_bundle_topic(connection, topics)
     store.publish(bundle_id, desk)
-    if connection:
-        event = json.dumps({"_event": "activate", "_desk": desk, "bundle": bundle_id}).encode()
-        send_events(connection, topics, partitions, desk, [event])
+    if carried:
+        send_bundle(connection, topics, store, bundle_id, desk)
+    else:
+        log.warning("This user may not create %s, so workers need --store.", topics.bundles)
+    event = json.dumps({"_event": "activate", "_desk": desk, "bundle": bundle_id}).encode()
+    send_events(connection, topics, partitions, desk, [event])
+    return None
+
+
+def upload_bundle(store: Store, bundle_id: str, connection: Connection, topics: Topics) -> None:
+    """Send a bundle to Kafka for a shadow to try, and switch no desk."""
+    connection.check()
+    if not create_bundle_topic(connection, topics):
+        raise CasegateError(f"This user may not create {topics.bundles}. Grant that, or create it.")
+    send_bundle(connection, topics, store, bundle_id, None)
 
 
 def exported_topics(topics: Topics, only: Exported | None) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from casegate._cli import history, live, local, store, study, watch
+from casegate._cli import history, live, local, serve, store, study, watch
 from casegate._cli.terminal import start_logging
 from casegate_engine.errors import CasegateError
 
@@ -41,7 +41,7 @@ for command in (
     store.publish,
     store.bundles,
     live.decide,
-    live.serve,
+    serve.serve,
     live.feed,
     watch.export,
     watch.audit,

@@ -16,7 +16,8 @@ from casegate._broker import LocalBroker, free_port, java_command
 from casegate._cli.results import print_replay, print_trained
 from casegate._cli.terminal import figure, print_table, progress_bar, say
 from casegate_engine.audit.reading import audit_topics
-from casegate_engine.bundle.store import DEFAULT_DESK, Store
+from casegate_engine.bundle.catalog import DEFAULT_DESK
+from casegate_engine.bundle.store import Store
 from casegate_engine.daytime import DAY
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
@@ -28,7 +29,8 @@ from casegate_engine.stream.log import open_log
 from casegate_engine.stream.sender import send_events
 from casegate_engine.stream.topics import Topics, create_topics
 from casegate_offline.playback import paced_events
-from casegate_offline.reading.history import History, HistoryFile, read_history
+from casegate_offline.reading.history import History, HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.reading.settings import read_config
 from casegate_offline.replay.backtest import backtest
 from casegate_offline.report.page import write_report

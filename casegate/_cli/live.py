@@ -1,25 +1,23 @@
-"""Commands that carry live events."""
+"""Commands that carry events without being the worker."""
 
 import io
 import logging
-import os
-import signal
 import sys
-import traceback
 from collections import Counter
-from typing import Annotated, Literal, cast
+from typing import Annotated, cast
 
 from typer import Option
 
 from casegate._cli.options import (
-    Broker,
+    Completions,
     ConfigFile,
     DeskName,
     Encoding,
+    EventFormat,
     File,
     HistoryOptions,
+    MaskCards,
     OptionalBroker,
-    OutputPrefix,
     Partitions,
     Prefix,
     Security,
@@ -29,11 +27,6 @@ from casegate._cli.options import (
 )
 from casegate_engine.errors import CasegateError
 
-Completions = Annotated[
-    Literal["live", "simulated"] | None,
-    Option(help="How cases end: live (the default), when your case tool says so, or simulated."),
-]
-
 log = logging.getLogger("casegate")
 
 
@@ -42,6 +35,8 @@ def decide(
     completions: Completions = None,
     seed: Seed = 0,
     encoding: Encoding = None,
+    event_format: EventFormat = "json",
+    mask_card_numbers: MaskCards = False,
 ) -> None:
     """Run the engine as a filter: JSON Lines in, JSON Lines out.
 
@@ -53,12 +48,18 @@ def decide(
     """
     from casegate_engine.bundle.store import Store
     from casegate_engine.decider import Decider
+    from casegate_engine.decoding.envelopes import format_named
     from casegate_engine.decoding.lines import read_batches
     from casegate_engine.desk.state import CompletionRule
+    from casegate_engine.input_watch import missing_warning
     from casegate_engine.notices import NoticeLog
     from casegate_engine.records import DeadLetter, encode_record
 
     decider = Decider(Store(store_folder), CompletionRule(completions or "live", seed))
+    decider.event_format, decider.mask_card_numbers = (
+        format_named(event_format, None),
+        mask_card_numbers,
+    )
     decider.store.require_published()
     counts, notices = Counter[str](), NoticeLog()
     for batch in read_batches(cast(io.BufferedIOBase, sys.stdin.buffer), encoding):
@@ -69,6 +70,7 @@ def decide(
         counts.update(
             result.counts, dead_letters=sum(type(r) is DeadLetter for r in result.records)
         )
+        counts.update({f"{kind}s passed over": n for kind, n in result.passed_over.items()})
         if result.fault:
             raise CasegateError(
                 f"Stopped at line {batch.positions[result.handled]}. {result.fault}"
@@ -76,88 +78,11 @@ def decide(
     for state in (desk.state for desk in decider.desks.values()):
         counts.update(duplicates=state.duplicates, stray_completions=state.stray_completions)
         counts.update(open_cases=len(state.cases), waiting=len(state.waiting))
+    for name, watch in decider.watches.items():
+        if never := [each for each in watch.never_seen if each not in watch.gone]:
+            log.warning("%s", missing_warning(name, never))
     if told := [f"{name.replace('_', ' ')} {count:,}" for name, count in counts.items() if count]:
         log.info("At the end of the input: %s.", ", ".join(told))
-
-
-@with_groups
-def serve(
-    *,
-    broker: Broker,
-    store_folder: StoreFolder,
-    prefix: Prefix = "casegate",
-    partitions: Partitions = None,
-    completions: Completions = None,
-    seed: Seed = 0,
-    http_port: Annotated[
-        int | None,
-        Option(min=1, max=65535, help="Serve /healthz, /readyz and /metrics on this port."),
-    ] = None,
-    http_host: Annotated[
-        str, Option(metavar="ADDRESS", help="The address that --http-port listens on.")
-    ] = "127.0.0.1",
-    output_prefix: OutputPrefix = None,
-    bundle: Annotated[
-        str | None, Option(metavar="ID", help="The bundle that a shadow tries.")
-    ] = None,
-    desk: Annotated[
-        str, Option(metavar="NAME", help="The desk on which a shadow tries --bundle.")
-    ] = "default",
-    accept_lost_input: Annotated[
-        bool, Option("--accept-lost-input", help="Go on although retention removed unread events.")
-    ] = False,
-    security: Security,
-) -> None:
-    """Run the worker: Kafka in, Kafka out, exactly once.
-
-    With --output-prefix it is a shadow, which reads the live events, simulates its completions,
-    and touches nothing of the live desk.
-
-    \b
-    Example:
-      casegate serve --broker localhost:9092 --store store --http-port 8080
-    """
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # Until the worker takes it over.
-    import asyncio
-
-    from casegate_engine.bundle.store import Store
-    from casegate_engine.desk.state import CompletionRule
-    from casegate_engine.stream.topics import Topics, create_topics
-    from casegate_engine.worker.restore import Setup
-    from casegate_engine.worker.service import Worker
-
-    store, topics, connection = (
-        Store(store_folder),
-        Topics(prefix, output_prefix),
-        security.connection(broker),
-    )
-    if bundle and not topics.shadow:
-        raise CasegateError("--bundle is for a shadow. Add --output-prefix, or use `publish`.")
-    if topics.shadow and completions == "live":
-        raise CasegateError(
-            "A shadow's cases have no analysts to end them. Drop --completions live."
-        )
-    candidates = {desk: store.choose(bundle, desk).id} if bundle else {}
-    if not candidates:
-        store.require_published()
-    rule = CompletionRule(completions or ("simulated" if topics.shadow else "live"), seed)
-    partitions = create_topics(connection, topics, partitions)
-    setup = Setup(connection, topics, partitions, store, rule, candidates, accept_lost_input)
-
-    async def run() -> None:
-        status = 0
-        try:
-            await Worker(setup).run(http_host, http_port)
-        except CasegateError as error:
-            log.error("%s", error)
-            status = 2
-        except Exception:
-            traceback.print_exc()
-            status = 1
-        # All is committed or known lost. Faust's threads can hang if the broker is away.
-        os._exit(status)
-
-    asyncio.run(run())
 
 
 @with_groups
@@ -189,11 +114,11 @@ def feed(
     Example:
       casegate feed data/train_transaction.csv --days 15..28 --broker localhost:9092
     """
-    from casegate_engine.bundle.store import check_desk_name
+    from casegate_engine.bundle.catalog import check_desk_name
     from casegate_engine.stream.sender import send_events
     from casegate_engine.stream.topics import Topics, create_topics
     from casegate_offline.playback import WarmUp, paced_events
-    from casegate_offline.reading.history import read_history
+    from casegate_offline.reading.loading import read_history
     from casegate_offline.reading.settings import read_config
 
     check_desk_name(desk)

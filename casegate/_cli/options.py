@@ -3,23 +3,40 @@
 import inspect
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.errors import CasegateError
-from casegate_offline.reading.spelling import Spelling, TimeUnit
+from casegate_engine.spelling import TimeUnit
+from casegate_offline.reading.spelling import Spelling
 from casegate_offline.solver.method_names import MethodName
 
 if TYPE_CHECKING:
+    from casegate_engine.bundle.catalog import Catalog
+    from casegate_engine.decoding.registry import Registry
     from casegate_engine.stream.connection import Connection
+    from casegate_engine.stream.topics import Topics
     from casegate_offline.reading.history import HistoryFile
 
-File = Annotated[Path, Argument(metavar="FILE", help="Transactions: CSV or Parquet, or zipped.")]
+File = Annotated[
+    Path, Argument(metavar="FILE", help="Transactions: CSV, Parquet, Excel or JSON Lines.")
+]
 StoreFolder = Annotated[Path, Option("--store", metavar="DIR", help="The folder of bundles.")]
+OptionalStore = Annotated[
+    Path | None,
+    Option(
+        "--store", metavar="DIR", help="The folder of bundles. Without it, they come from Kafka."
+    ),
+]
+RegistryUrl = Annotated[
+    str | None,
+    Option("--schema-registry", metavar="URL", help="The registry for Avro, or for framed JSON."),
+]
 ConfigFile = Annotated[
     Path | None,
     Option(metavar="FILE", help="The configuration, in TOML. The defaults fit IEEE-CIS."),
@@ -40,6 +57,15 @@ OutputPrefix = Annotated[
 Partitions = Annotated[
     int | None,
     Option(min=1, max=1000, help="How many partitions new topics get. The default is 1."),
+]
+Completions = Annotated[
+    Literal["live", "simulated"] | None,
+    Option(help="How cases end: live (the default), when your case tool says so, or simulated."),
+]
+
+EventFormat = Annotated[FormatName, Option("--format", help="How each transaction is wrapped.")]
+MaskCards = Annotated[
+    bool, Option("--mask-card-numbers", help="Hide all but four digits of any in a dead letter.")
 ]
 Seed = Annotated[
     int, Option(min=0, max=2**53, metavar="N", help="The seed of simulated review times.")
@@ -103,8 +129,15 @@ class Security:
         Path | None,
         Option(metavar="FILE", help="Use TLS, and trust the authority in this PEM file."),
     ] = None
+    tls_cert: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Use TLS, and show this client certificate, in PEM."),
+    ] = None
+    tls_key: Annotated[
+        Path | None, Option(metavar="FILE", help="The certificate's key, if it is in another file.")
+    ] = None
     sasl_mechanism: Annotated[
-        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None,
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None,
         Option(help="Log in with this SASL mechanism."),
     ] = None
     sasl_username: Annotated[str | None, Option(metavar="NAME", help="The SASL user.")] = None
@@ -114,18 +147,49 @@ class Security:
             metavar="FILE", help="A file with the SASL password. Or set CASEGATE_SASL_PASSWORD."
         ),
     ] = None
+    sasl_token_file: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A file with the OAUTHBEARER token. It is read again as it changes.",
+        ),
+    ] = None
 
     def connection(self, broker: str) -> "Connection":
         from casegate_engine.stream.connection import Connection
 
-        password = secret("CASEGATE_SASL_PASSWORD", self.sasl_password_file)
-        login = self.sasl_mechanism, self.sasl_username, password
-        if any(login[:2]) and not all(login):
-            raise CasegateError(
-                "A SASL login needs all of --sasl-mechanism, --sasl-username and a password, from "
-                "CASEGATE_SASL_PASSWORD or --sasl-password-file."
-            )
-        return Connection(broker, self.tls, self.tls_ca, *login)
+        return Connection(
+            broker,
+            tls=self.tls,
+            ca_file=self.tls_ca,
+            sasl_mechanism=self.sasl_mechanism,
+            username=self.sasl_username,
+            password=secret("CASEGATE_SASL_PASSWORD", self.sasl_password_file),
+            token_file=self.sasl_token_file,
+            certificate_file=self.tls_cert,
+            key_file=self.tls_key,
+            key_password=os.environ.get("CASEGATE_TLS_KEY_PASSWORD"),
+        )
+
+
+def open_catalog(folder: Path | None, connection: "Connection", topics: "Topics") -> "Catalog":
+    """The store if one is named, and otherwise the bundles that were sent to Kafka."""
+    from casegate_engine.bundle.store import Store
+    from casegate_engine.stream.bundle_topic import BundleTopic
+
+    return Store(folder) if folder else BundleTopic(connection, topics)
+
+
+def open_registry(url: str | None, connection: "Connection") -> "Registry | None":
+    """It is trusted if the system trusts it, or if the broker's --tls-ca does."""
+    from casegate_engine.decoding.registry import Registry
+
+    if not url:
+        return None
+    context = replace(connection, tls=True).ssl_context
+    assert context
+    context.load_default_certs()
+    return Registry(url, os.environ.get("CASEGATE_SCHEMA_REGISTRY_LOGIN"), context)
 
 
 def secret(variable: str, file: Path | None) -> str | None:

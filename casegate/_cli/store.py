@@ -9,9 +9,12 @@ from casegate._cli.options import (
     AsJson,
     DeskName,
     OptionalBroker,
+    OptionalStore,
+    Partitions,
     Prefix,
     Security,
     StoreFolder,
+    open_catalog,
     with_groups,
 )
 from casegate._cli.terminal import figure, print_json, print_table, say
@@ -26,10 +29,14 @@ def publish(
     desk: DeskName = "default",
     broker: OptionalBroker = None,
     prefix: Prefix = "casegate",
+    partitions: Partitions = None,
+    upload_only: Annotated[
+        bool, Option("--upload-only", help="Only send it to Kafka, for a shadow. No desk switches.")
+    ] = False,
     security: Security,
     as_json: AsJson = False,
 ) -> None:
-    """Make a bundle current. With --broker, switch the running desk too.
+    """Make a bundle current. With --broker, send it to Kafka and switch the desk too.
 
     Publishing an older bundle is the rollback.
 
@@ -37,16 +44,25 @@ def publish(
     Example:
       casegate publish 3f2a --store store --broker localhost:9092
     """
-    from casegate._nightly import publish_bundle
+    from casegate._nightly import publish_bundle, upload_bundle
     from casegate_engine.bundle.store import Store
     from casegate_engine.stream.topics import Topics
 
     store = Store(store_folder)
     bundle = store.resolve(bundle)
     connection = security.connection(broker) if broker else None
-    publish_bundle(store, bundle, desk, connection, Topics(prefix))
+    if not upload_only:
+        publish_bundle(store, bundle, desk, connection, Topics(prefix), partitions)
+    elif connection:
+        upload_bundle(store, bundle, connection, Topics(prefix))
+    else:
+        raise CasegateError("--upload-only sends a bundle to Kafka. Add --broker.")
     if as_json:
-        print_json({"bundle": bundle, "desk": desk, "activated": bool(connection)})
+        print_json(
+            {"bundle": bundle, "desk": desk, "activated": bool(connection) and not upload_only}
+        )
+    elif upload_only:
+        say(f"Bundle {bundle} is in {Topics(prefix).bundles}. No desk was told.")
     else:
         running = (
             "The running desk was told to switch." if connection else "No running desk was told."
@@ -54,8 +70,10 @@ def publish(
         say(f"Bundle {bundle} is current for desk {desk}. {running}")
 
 
+@with_groups
 def bundles(
-    store_folder: StoreFolder,
+    *,
+    store_folder: OptionalStore = None,
     write_off: Annotated[
         str | None,
         Option(
@@ -63,22 +81,33 @@ def bundles(
             help="Mark a bundle as lost for good, so that workers pass over its activation.",
         ),
     ] = None,
+    broker: OptionalBroker = None,
+    prefix: Prefix = "casegate",
+    security: Security,
     as_json: AsJson = False,
 ) -> None:
-    """List the store's bundles, oldest first.
+    """List the bundles in a store, or in Kafka, oldest first.
 
     \b
     Example:
       casegate bundles --store store
     """
+    from casegate_engine.bundle.catalog import Catalog
     from casegate_engine.bundle.store import Store
     from casegate_engine.daytime import day_name
+    from casegate_engine.stream.topics import Topics
 
-    if not store_folder.is_dir():
+    store: Catalog
+    if store_folder and store_folder.is_dir():
+        store = Store(store_folder)
+    elif store_folder:
         raise CasegateError(
             f"{store_folder} is not a store. Check --store, or run `casegate train`."
         )
-    store = Store(store_folder)
+    elif broker:
+        store = open_catalog(None, security.connection(broker), Topics(prefix))
+    else:
+        raise CasegateError("Give --store, or --broker for the bundles that were sent to Kafka.")
     if write_off:
         store.write_off(write_off)
     desks, entries = store.desks(), []

@@ -9,10 +9,13 @@ from typer import Exit, Option
 from casegate._cli.options import (
     AsJson,
     Broker,
+    OptionalStore,
     OutputPrefix,
     Prefix,
+    RegistryUrl,
     Security,
-    StoreFolder,
+    open_catalog,
+    open_registry,
     secret,
     with_groups,
 )
@@ -23,7 +26,7 @@ from casegate._cli.terminal import print_json, print_table, say
 def audit(
     *,
     broker: Broker,
-    store_folder: StoreFolder,
+    store_folder: OptionalStore = None,
     prefix: Prefix = "casegate",
     output_prefix: OutputPrefix = None,
     wait: Annotated[
@@ -34,6 +37,7 @@ def audit(
             help="How long to wait for a worker to make progress on unread input.",
         ),
     ] = 15,
+    schema_registry: RegistryUrl = None,
     security: Security,
     as_json: AsJson = False,
 ) -> None:
@@ -47,17 +51,28 @@ def audit(
 
     from casegate_engine.audit.findings import DeskTotals
     from casegate_engine.audit.reading import audit_topics
-    from casegate_engine.bundle.store import Store
-    from casegate_engine.stream.topics import Topics
+    from casegate_engine.stream.topics import Topics, as_served
 
-    topics = Topics(prefix, output_prefix)
-    result = audit_topics(security.connection(broker), topics, Store(store_folder), wait)
+    connection = security.connection(broker)
+    topics = as_served(connection, Topics(prefix, output_prefix))
+    store, registry = (
+        open_catalog(store_folder, connection, topics),
+        open_registry(schema_registry, connection),
+    )
+    result = audit_topics(connection, topics, store, wait, registry)
     if as_json:
         print_json(result)
     else:
         rows = [(name, *structs.astuple(totals)) for name, totals in result.desks.items()]
         print_table(("desk", *DeskTotals.__struct_fields__), rows)
         say(f"\n{result.events:,} events, {result.dead_letters:,} of them dead letters.")
+        if source := result.source:
+            say(
+                f"{source.records:,} records of {source.topic}: {source.taken_in:,} taken in, "
+                f"{source.dead_letters:,} dead letters, {source.passed_over:,} passed over."
+            )
+        for text in result.not_covered:
+            say(f"Not covered: {text}.")
         for finding in result.findings:
             say(f"{finding.kind}: {finding.detail}")
         say("No findings." if result.ok else f"{sum(result.counts.values()):,} findings.")
@@ -68,7 +83,7 @@ def audit(
 def dashboard(
     *,
     broker: Broker,
-    store_folder: StoreFolder,
+    store_folder: OptionalStore = None,
     prefix: Prefix = "casegate",
     output_prefix: OutputPrefix = None,
     host: Annotated[
@@ -92,7 +107,6 @@ def dashboard(
     """
     import asyncio
 
-    from casegate_engine.bundle.store import Store
     from casegate_engine.dashboard.server import check_exposure, serve_dashboard
     from casegate_engine.stream.topics import Topics
 
@@ -100,7 +114,8 @@ def dashboard(
     check_exposure(host, token)
     connection.check()
     topics = Topics(prefix, output_prefix)
-    asyncio.run(serve_dashboard(connection, topics, Store(store_folder), host, port, token))
+    store = open_catalog(store_folder, connection, topics)
+    asyncio.run(serve_dashboard(connection, topics, store, host, port, token))
 
 
 @with_groups

@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 
 from casegate_engine.arrays import Flags, Floats, Integers
+from casegate_engine.bundle.format import Bundle
 from casegate_engine.decoding.fields import Fields, Rows
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Label, Remember
@@ -20,7 +21,7 @@ from casegate_engine.events import Transactions, read_transactions
 from casegate_engine.profiles import kernel
 from casegate_engine.profiles.keys import hash_texts
 from casegate_engine.records import Refusal
-from casegate_engine.scoring.features import Statistics
+from casegate_engine.scoring.features import Statistics, Unreadable
 from casegate_engine.scoring.scorer import Scores
 
 
@@ -28,6 +29,7 @@ from casegate_engine.scoring.scorer import Scores
 class Assessment:
     """The transactions that need a decision, by column, and the events that were refused."""
 
+    bundle: Bundle
     #: Each one's place in the batch.
     events: Integers
     ids: list[str]
@@ -36,6 +38,10 @@ class Assessment:
     probabilities: Floats
     #: None where the user supplies the probabilities.
     scores: Scores | None
+    #: By feature, the values that could not be read.
+    unreadable: dict[int, Unreadable]
+    #: By profile, the rows whose key was empty.
+    keyless: dict[str, Flags]
     #: By place in the batch.
     refusals: dict[int, Refusal]
     #: What each profile lacked that was cold when the first of them was scored.
@@ -67,16 +73,22 @@ def assess(
         if cold:  # A warm-up may have ended earlier in this batch.
             seconds_ago = float(updates.times.max() - found.times[decided][0])
             cold = cold_profiles(desk.state, desk.bundle, seconds_ago)
-    scores = None
+    scores, unreadable = None, dict[int, Unreadable]()
     if (scorer := desk.bundle.scorer) and decided.any():
-        scores = scorer.score(scorer.encoder.encode_events(fields, events[decided], statistics))
+        matrix, unreadable = scorer.encoder.encode_events(fields, events[decided], statistics)
+        if (place := scorer.encoder.place_of(desk.bundle.config.columns.amount)) is not None:
+            matrix[place] = found.amounts[decided]  # The feature is the amount after its scale.
+        scores = scorer.score(matrix)
     return Assessment(
+        bundle=desk.bundle,
         events=events[decided],
         ids=list(compress(found.ids, decided.tolist())),
         times=found.times[decided],
         amounts=found.amounts[decided],
         probabilities=scores.probabilities if scores else found.probabilities[decided],
         scores=scores,
+        unreadable=unreadable,
+        keyless={name: np.isnan(each[:, 0]) for name, each in statistics.items()},
         refusals={int(events[row]): refusal for row, refusal in found.refusals.items()},
         cold=cold,
     )

@@ -7,12 +7,12 @@ from itertools import pairwise
 from typing import Annotated, Literal, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from msgspec import Meta, field
+from msgspec import Meta, Struct, field
 
 from casegate_engine.costs import Costs, Number
 from casegate_engine.daytime import DAY, MINUTES_A_DAY, MINUTES_A_WEEK
 from casegate_engine.section import Section
-from casegate_engine.spelling import column_key
+from casegate_engine.spelling import Clock, DateOrder, DecimalMark, TimeUnit, column_key
 
 DEFAULT_ANALYSTS = 20
 DEFAULT_AUTO_REVIEW = 0.1
@@ -32,21 +32,56 @@ class Columns(Section, frozen=True):
     """Which of the user's columns plays which role."""
 
     id: Name = "TransactionID"
-    time: Name = "TransactionDT"
+    #: One column, or several that make a time together.
+    time: Name | Annotated[tuple[Name, ...], Meta(min_length=1, max_length=6)] = "TransactionDT"
     amount: Name = "TransactionAmt"
     label: Name = "isFraud"
     probability: Name | None = None
     ignore: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
+    #: For a history without the id column.
+    number_rows: bool = False
+    amount_scale: Annotated[float, Meta(ge=1e-12, le=1e12)] = 1.0
+    #: The labels that mean fraud. Any other value then means that there was none.
+    fraud_values: tuple[str | int | bool, ...] = ()
 
     def __post_init__(self) -> None:
-        if len({column_key(name) for name in self.roles.values()}) < len(self.roles):
+        names = [*self.roles.values(), *self.times[1:]]
+        if len(set(map(column_key, names))) < len(names):
             raise ValueError("id, time, amount, label and probability must name different columns")
 
     @property
+    def times(self) -> tuple[str, ...]:
+        return (self.time,) if isinstance(self.time, str) else self.time
+
+    def scaled(self, amount: Number) -> Number:
+        """Dividing by 100 gives the nearest float to a sum in cents, and multiplying may not."""
+        return amount / (1 / self.amount_scale)
+
+    @property
     def roles(self) -> dict[str, str]:
-        roles = {"id": self.id, "time": self.time, "amount": self.amount, "label": self.label}
+        """The column of each role. Of a time in several columns, it is the first."""
+        roles = {"id": self.id, "time": self.times[0], "amount": self.amount, "label": self.label}
         return roles | ({"probability": self.probability} if self.probability else {})
+
+
+class SpellingSettings(Section, frozen=True):
+    """What a file cannot say about itself. A flag of the same name overrides each."""
+
+    encoding: Name | None = None
+    decimal: DecimalMark | None = None
+    date_order: DateOrder | None = None
+    time_unit: TimeUnit | None = None
+
+
+class LearnedSpelling(Struct, frozen=True):
+    """How a history wrote its numbers and times, by which live events are read too."""
+
+    #: The decimal mark, by `column_key`, of the columns in which `1,234` or `1.234` needs one.
+    decimals: dict[str, DecimalMark] = {}
+    date_order: DateOrder | None = None
+    time_unit: TimeUnit | None = None
+    clock: Clock | None = None
 
 
 class DeskSettings(Section, frozen=True):
@@ -145,6 +180,7 @@ class Config(Section, frozen=True, dict=True):
     profiles: Annotated[tuple[ProfileSettings, ...], Meta(max_length=MAX_PROFILES)] = ()
     labels: LabelSettings | None = None
     costs: Costs | None = None
+    spelling: SpellingSettings = SpellingSettings()
 
     def __post_init__(self) -> None:
         self._check_profiles()

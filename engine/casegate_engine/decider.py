@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casegate_engine.assessment import Assessment, assess
-from casegate_engine.bundle.store import Store
+from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.fields import Fields, as_values
-from casegate_engine.decoding.formats import Decoded, Format
+from casegate_engine.decoding.formats import Decoded, Format, PassedOver
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Activate, Event, Label, Remember, Transaction
 from casegate_engine.desk.state import CompletionRule, DeskState
@@ -28,6 +28,7 @@ from casegate_engine.events import (
     read_desk,
     read_profile_event,
 )
+from casegate_engine.input_watch import InputWatch
 from casegate_engine.records import DeadLetter, Record, Refusal
 
 #: So many events are enough to spread the cost of a call, and still fit the processor's cache.
@@ -48,6 +49,10 @@ class Result:
     #: The next event needs a bundle that cannot be read, so the caller must stop.
     fault: BundleError | None = None
     counts: Counter[str] = field(default_factory=Counter)
+    #: How many records held no new transaction, by their kind.
+    passed_over: Counter[str] = field(default_factory=Counter)
+    #: How many values could not be read, by desk and feature.
+    unreadable: Counter[tuple[str, str]] = field(default_factory=Counter)
     #: Warnings about conditions that last, for a `NoticeLog`.
     notices: dict[str, str] = field(default_factory=dict)
     #: Processor time, by stage.
@@ -70,7 +75,7 @@ class _Routed:
 class Decider:
     """Decodes and scores events, and hands each to its desk."""
 
-    store: Store
+    store: Catalog
     completion_rule: CompletionRule = field(default_factory=CompletionRule)
     #: The Kafka partition that the events come from, or None for lines of a file.
     partition: int | None = None
@@ -81,7 +86,9 @@ class Decider:
     #: A shadow keeps its bundle whatever the live desk is switched to.
     shadow: bool = False
     event_format: Format | None = None
+    mask_card_numbers: bool = False
     desks: dict[str, Desk] = field(default_factory=dict)
+    watches: dict[str, InputWatch] = field(default_factory=dict)
 
     def process(self, batch: Batch) -> Result:
         result = Result()
@@ -96,7 +103,8 @@ class Decider:
             result.handled += self._apply(part, routed, result)
             stepped = time.thread_time()
             for desk, assessment in assessed.items():
-                _explain(desk, assessment, result)
+                _explain(desk, assessment)
+                self._note_flaws(desk.state.name, assessment, result)
             result.seconds["parse"] += parsed - started
             result.seconds["score"] += scored - parsed
             result.seconds["desk"] += stepped - scored
@@ -104,7 +112,7 @@ class Decider:
         return result
 
     def _route(self, batch: Batch, decoded: Decoded, result: Result) -> _Routed:
-        routed, fields = _Routed(), decoded.fields
+        routed, fields, unknown = _Routed(), decoded.fields, set[str]()
         addresses, kinds = (as_values(fields.column(name)) for name in ("_desk", "_event"))
         around = {}
         if any(kinds):
@@ -116,13 +124,18 @@ class Decider:
             event: Event | Refusal | None = None
             if isinstance(name, Refusal):
                 event = name
+            elif isinstance(name, PassedOver):
+                result.passed_over[name.kind] += 1
             elif name in self.desks or self.is_home(name):
                 try:
-                    desk = self.desks.get(name) or self._open(name, batch.positions[index])
+                    desk = self.desks.get(name)
+                    if desk is None and name not in unknown:
+                        desk = self._open(name, batch.positions[index])
                 except BundleError as error:
                     result.fault = error
                     break
                 if desk is None:
+                    unknown.add(name)
                     detail = f"desk {name!r} has no bundle; publish one for it"
                     event = Refusal("unknown_desk", detail)
                 elif kind is None:
@@ -166,10 +179,31 @@ class Decider:
                     return index
             if isinstance(event, Refusal):
                 raw, position = batch.values[index], batch.positions[index]
-                result.records.append(DeadLetter.of(event, raw, self.partition, position))
+                result.records.append(
+                    DeadLetter.of(
+                        event, raw, self.partition, position, masked=self.mask_card_numbers
+                    )
+                )
             elif desk and event and not isinstance(event, Activate):
                 result.records += desk.step(event)
         return len(routed.events)
+
+    def _note_flaws(self, name: str, assessment: Assessment, result: Result) -> None:
+        """Count and describe what was amiss in the rows that a desk scored."""
+        bundle, scores = assessment.bundle, assessment.scores
+        if name not in self.watches or self.watches[name].bundle is not bundle:
+            self.watches[name] = InputWatch(name, bundle)
+        self.watches[name].see(assessment.amounts, scores, assessment.keyless)
+        result.notices.update(self.watches[name].notices(assessment.unreadable))
+        if assessment.cold:
+            result.notices.setdefault(
+                f"cold {name} {bundle.id}", cold_warning(name, assessment.cold)
+            )
+        if scores:
+            missing = int(scores.missing[scores.scorer.encoder.from_columns].sum())
+            result.counts.update(missing_features=missing, unseen_categories=scores.unseen)
+        for place, found in assessment.unreadable.items():
+            result.unreadable[name, bundle.feature_names[place]] += found.rows
 
     def _activate(self, desk: Desk, bundle_id: str, result: Result) -> Refusal | None:
         if self.shadow:
@@ -201,15 +235,10 @@ def _assess(batch: Batch, fields: Fields, routed: _Routed) -> dict[Desk, Assessm
     return assessed
 
 
-def _explain(desk: Desk, assessment: Assessment, result: Result) -> None:
-    """Give the reasons for the scores that led to a case, and note what was amiss in scoring."""
-    if scores := assessment.scores:
-        explained = scores.explain([transaction.row for transaction, _ in desk.to_explain])
+def _explain(desk: Desk, assessment: Assessment) -> None:
+    """Give the reasons for the scores of the transactions that got an analyst, or wait for one."""
+    if assessment.scores and desk.to_explain:
+        explained = assessment.scores.explain([each.row for each, _ in desk.to_explain])
         for (_, contributions), found in zip(desk.to_explain, explained, strict=True):
             contributions.extend(found)
-        result.counts.update(missing_features=scores.missing, unseen_categories=scores.unseen)
     desk.to_explain.clear()
-    if assessment.cold:
-        name = desk.state.name
-        key = f"cold {name} {desk.bundle.id}"
-        result.notices.setdefault(key, cold_warning(name, assessment.cold))

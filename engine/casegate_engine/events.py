@@ -1,14 +1,16 @@
 """Decoded fields -> events that a desk can act on, or the reason why not."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from casegate_engine.arrays import Cells, Floats
+from casegate_engine.bundle.catalog import DEFAULT_DESK, DESK_NAME
 from casegate_engine.bundle.format import BUNDLE_ID, Bundle
-from casegate_engine.bundle.store import DEFAULT_DESK, DESK_NAME
 from casegate_engine.config import MAX_ANALYSTS
-from casegate_engine.daytime import FIRST_CALENDAR_TIME, LAST_TIME
+from casegate_engine.daytime import LAST_TIME
 from casegate_engine.decoding.fields import Rows, as_values
 from casegate_engine.decoding.json_object import Row, parse
 from casegate_engine.desk.inputs import (
@@ -22,8 +24,9 @@ from casegate_engine.desk.inputs import (
     Transaction,
 )
 from casegate_engine.errors import quoted
+from casegate_engine.live_times import event_time, is_plain_seconds, transaction_time
 from casegate_engine.records import Defect, Refusal
-from casegate_engine.spelling import column_key, read_finite, read_id, read_moment, read_truth
+from casegate_engine.spelling import column_key, read_finite, read_id, read_truth
 
 MAX_SECONDS_AHEAD = 300
 #: Events that change nothing but the profiles, and the fields that `read_profile_event` needs.
@@ -55,17 +58,19 @@ class Transactions:
 def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transactions:
     """Check the id, time and amount of each row, and its probability if the user supplies those."""
     columns = bundle.config.columns
-    raw = [rows.column(name) for name in (columns.id, columns.time, columns.amount)]
-    raw.append(rows.column(columns.probability) if columns.probability else np.zeros(len(rows)))
+    names = columns.id, columns.amount, columns.probability, *columns.times
+    raw = [rows.column(name) if name else np.zeros(len(rows)) for name in names]
     ids = [read_id(value) or "" for value in raw[0].tolist()]
-    times, amounts, probabilities = map(_plain_numbers, raw[1:])
+    amounts, probabilities, times = map(_plain_numbers, raw[1:4])
+    amounts = columns.scaled(amounts)
     probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
     # Nearly every row has plain numbers in range, and needs no more reading.
-    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME) & np.isfinite(amounts)
-    plain &= (probabilities >= 0) & (probabilities <= 1) & np.array(list(map(bool, ids)), bool)
+    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME) & is_plain_seconds(bundle)
+    plain &= np.isfinite(amounts) & (probabilities >= 0) & (probabilities <= 1)
+    plain &= np.array(list(map(bool, ids)), bool)
     refusals, others = {}, np.flatnonzero(~plain)
     values = (as_values(cells[others]) for cells in raw)
-    for row, id_, time, amount, probability in zip(others.tolist(), *values, strict=True):
+    for row, id_, amount, probability, *time in zip(others.tolist(), *values, strict=True):
         probability = 0.0 if rows.wrapped[row] else probability
         found = _read_numbers(time, amount, probability, received_at[row], bundle)
         if not ids[row]:
@@ -82,10 +87,8 @@ def read_transaction(
 ) -> Transaction | Refusal:
     """Check one parsed event, as `read_transactions` checks many."""
     columns, prefix = bundle.config.columns, "transaction." * wrapped
-    id_, time, amount, probability = (
-        row.get(column_key(prefix + name)) if name else 0.0
-        for name in (columns.id, columns.time, columns.amount, not wrapped and columns.probability)
-    )
+    names = columns.id, columns.amount, not wrapped and columns.probability, *columns.times
+    id_, amount, probability, *time = (row.get(column_key(prefix + n)) if n else 0.0 for n in names)
     if (text := read_id(id_)) is None:
         return _refuse_id(columns.id, id_)
     found = _read_numbers(time, amount, probability, received_at, bundle)
@@ -100,15 +103,19 @@ def _plain_numbers(cells: Cells) -> Floats:
 
 
 def _read_numbers(
-    time: object, amount: object, probability: object, received_at: float, bundle: Bundle
+    time: Sequence[object], amount: object, probability: object, received_at: float, bundle: Bundle
 ) -> tuple[float, float, float] | Refusal:
-    columns = bundle.config.columns
-    if isinstance(seconds := _read_time(columns.time, time, received_at, bundle), Refusal):
+    columns, decimals = bundle.config.columns, bundle.manifest.spelling.decimals
+    name, shown = " and ".join(columns.times), time if len(time) > 1 else time[0]
+    seconds = _checked_time(name, shown, transaction_time(time, bundle), received_at)
+    if isinstance(seconds, Refusal):
         return seconds
-    if (money := read_finite(amount)) is None:
+    money = read_finite(amount, decimals.get(column_key(columns.amount)))
+    if money is None or not math.isfinite(money := columns.scaled(money)):
         return _refuse("bad_amount", columns.amount, amount, "a number such as 1234.5")
-    if (chance := read_finite(probability)) is None or not 0 <= chance <= 1:
-        name = columns.probability or ""
+    name = columns.probability or ""
+    chance = read_finite(probability, decimals.get(column_key(name)))
+    if chance is None or not 0 <= chance <= 1:
         return _refuse("bad_probability", name, probability, "a number from 0 to 1")
     return seconds, money, chance
 
@@ -158,15 +165,14 @@ def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Refu
 
 
 def _read_time(name: str, value: object, received_at: float, bundle: Bundle) -> float | Refusal:
-    time = read_finite(value)
-    if time is None and type(value) is str:
-        time = read_moment(value, bundle.config.desk.timezone)
+    return _checked_time(name, value, event_time(value, bundle), received_at)
+
+
+def _checked_time(
+    name: str, value: object, time: float | None, received_at: float
+) -> float | Refusal:
     if time is None or time < 0:
         return _refuse("bad_time", name, value, "seconds, or an ISO 8601 date and time")
-    # A number is read as epoch milliseconds only if that puts it after the start of training.
-    # Otherwise a wrong number could pass for a date, and end every case.
-    if time >= LAST_TIME and FIRST_CALENDAR_TIME <= bundle.manifest.history.start <= time / 1000:
-        time /= 1000
     if time > received_at + MAX_SECONDS_AHEAD or time >= LAST_TIME:
         detail = f"{name} is {quoted(value)}, over five minutes after the event was received"
         return Refusal("future_time", f"{detail}; check the sender's clock, zone and unit")

@@ -6,6 +6,8 @@ from typing import Literal, Self
 import msgspec
 from msgspec import Struct, field
 
+from casegate_engine.cards import mask_card_numbers_in
+
 RECORD_SCHEMA = 1
 # JSON may take six bytes to write one, and a dead letter must fit in a 1 MB request.
 MAX_ORIGINAL_BYTES = 128 * 1024
@@ -37,6 +39,7 @@ Defect = Literal[
     "bad_bundle",
     "bad_label",
     "bad_transaction",
+    "bad_format",
 ]
 
 
@@ -95,6 +98,16 @@ class Refusal(Struct, frozen=True):
     detail: str
 
 
+class Oversized(bytes):
+    """The start of an event that was too large to hold in memory."""
+
+    size: int
+
+
+def size_of(raw: bytes) -> int:
+    return raw.size if isinstance(raw, Oversized) else len(raw)
+
+
 class DeadLetter(Struct, tag_field="event", tag="dead_letter"):
     """An event that could not be used: why, its bytes, and where it came from."""
 
@@ -108,11 +121,22 @@ class DeadLetter(Struct, tag_field="event", tag="dead_letter"):
     partition: int | None
     offset: int | None
     line: int | None
+    #: The user's own topic, if `partition` and `offset` are in that and not in the input topic.
+    topic: str | None = None
 
     @classmethod
-    def of(cls, refusal: Refusal, raw: bytes, partition: int | None, position: int) -> Self:
+    def of(
+        cls,
+        refusal: Refusal,
+        raw: bytes,
+        partition: int | None,
+        position: int,
+        *,
+        masked: bool = False,
+    ) -> Self:
         """`position` is an offset in `partition`, or a line number where that is None."""
         kept = raw[:MAX_ORIGINAL_BYTES]
+        kept = mask_card_numbers_in(kept) if masked else kept
         encoding: Literal["utf-8", "base64"]
         try:
             original, encoding = kept.decode(), "utf-8"
@@ -124,7 +148,7 @@ class DeadLetter(Struct, tag_field="event", tag="dead_letter"):
             refusal.detail,
             original,
             encoding,
-            size=len(raw),
+            size=size_of(raw),
             truncated=len(kept) < len(raw),
             partition=partition,
             offset=None if partition is None else position,

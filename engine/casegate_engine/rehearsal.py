@@ -17,6 +17,7 @@ def rehearse(bundle: Bundle) -> None:
     config = bundle.config
     names = [
         *config.columns.roles.values(),
+        *config.columns.times,
         *(n for each in config.profiles for n in each.identity),
     ]
     fields = Fields([msgspec.json.encode(dict.fromkeys(names, 1))] * 2)

@@ -1,4 +1,4 @@
-"""How people spell names, ids, numbers, categories and times.
+"""How people spell names, ids, numbers and categories. Times are in `moments`.
 
 Files and live events are both read by these rules, so a value means the same in training as
 it does on the desk. Each reader returns None for a value that it cannot be sure of.
@@ -7,13 +7,14 @@ it does on the desk. Each reader returns None for a value that it cannot be sure
 import math
 import re
 import unicodedata
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 DecimalMark = Literal[".", ","]
 DateOrder = Literal["day-first", "month-first"]
+TimeUnit = Literal["seconds", "milliseconds", "spreadsheet", "minutes", "hours", "days"]
+#: What a time of day means where it is one number: its digits, or a count since midnight.
+Clock = Literal["hhmmss", "hhmm", "days", "hours", "minutes", "seconds"]
 
 MAX_ID_LENGTH = 256
 # No more of a text is read, since normalising and matching can take quadratic time.
@@ -52,7 +53,7 @@ def read_id(value: object) -> str | None:
     if not 0 < len(text) <= MAX_ID_LENGTH or not text.isprintable():
         return None
     if text.isdigit():
-        return text if text.isascii() else _as_typed(text)
+        return text if text.isascii() else as_typed(text)
     if text.casefold() in MISSING or _ROUNDED_BY_A_SPREADSHEET.fullmatch(text):
         return None
     whole = _WHOLE.fullmatch(text)
@@ -73,15 +74,26 @@ def read_category(value: object) -> str | None:
     return folded if folded in ("true", "false") else text
 
 
-_TRUTHS = dict.fromkeys(("1", "true", "yes", "t", "y"), True)
-_TRUTHS |= dict.fromkeys(("0", "false", "no", "f", "n"), False)
+# In English, German, Dutch, French, Spanish, Portuguese, Italian, Polish, Turkish, Russian, Chinese
+# and Japanese.
+_YES = """
+    1 true yes t y fraud fraudulent ja wahr betrug waar oui vrai fraude frauduleux sí si verdadero
+    fraudulento fraudulenta sim verdadeiro sì vero frode tak prawda evet да истина
+    是 欺诈 はい 不正
+"""
+_NO = """
+    0 false no f n genuine legit legitimate normal valid clean notfraud nonfraud nofraud nein
+    falsch keinbetrug nee onwaar non faux légitime falso legítimo legítima legitimo legitima
+    nofraude não nao legittimo legittima nie fałsz hayır нет ложь 否 正常 いいえ
+"""
+_TRUTHS = dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
 
 
 def read_truth(value: object) -> bool | None:
-    """Read 0 or 1, true or false, yes or no."""
+    """Read 0 or 1, or a word for yes, no, fraud or genuine."""
     if type(value) is bool:
         return value
-    return _TRUTHS.get((read_id(value) or "").casefold())
+    return _TRUTHS.get(column_key(read_id(value) or ""))
 
 
 _CODES = "USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR|SGD|HKD"
@@ -97,21 +109,21 @@ _NUMBERS = {
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 
-def _as_typed(text: str) -> str:
+def as_typed(text: str) -> str:
     """Turn full-width digits, no-break spaces and typographic marks into plain ones."""
     text = text.strip() if len(text) <= LONGEST_TEXT else ""
     return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
 
 
 def currency_of(text: str) -> str | None:
-    found = _CURRENCY.search(_as_typed(text))
+    found = _CURRENCY.search(as_typed(text))
     name = found[0].strip() if found else ""
     return {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP"}.get(name, name or None)
 
 
 def read_spelled_number(text: str, mark: DecimalMark) -> float | None:
     """Read a number that may have thousands separators, a currency, or brackets for minus."""
-    text = _CURRENCY.sub("", _as_typed(text), count=1).strip()
+    text = _CURRENCY.sub("", as_typed(text), count=1).strip()
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     elif text.endswith("-"):
@@ -123,8 +135,10 @@ def read_spelled_number(text: str, mark: DecimalMark) -> float | None:
     return float(f"{sign}0{re.sub('[^0-9]', '', whole)}.{fraction}{exponent}")
 
 
-def read_number(value: object) -> float | None:
-    """Read one value alone, with no column around it to say what `1,234` means."""
+def read_number(value: object, mark: DecimalMark | None = None) -> float | None:
+    """Read one value. `mark` is its column's decimal mark, without which `1,234` is unclear."""
+    if mark and type(value) is str and (number := read_spelled_number(value, mark)) is not None:
+        return number
     if not isinstance(value, str | int | float):
         return None
     try:
@@ -132,70 +146,10 @@ def read_number(value: object) -> float | None:
     except OverflowError:
         return None
     except ValueError:
-        readings = {read_spelled_number(str(value), mark) for mark in (".", ",")} - {None}
+        readings = {read_spelled_number(str(value), each) for each in (".", ",")} - {None}
         return readings.pop() if len(readings) == 1 else None
 
 
-def read_finite(value: object) -> float | None:
-    number = value if type(value) is float else None if type(value) is bool else read_number(value)
+def read_finite(value: object, mark: DecimalMark | None = None) -> float | None:
+    number = None if type(value) is bool else read_number(value, mark)
     return number if number is not None and math.isfinite(number) else None
-
-
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MOMENT = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
-    r"(?:(?:t|,? +)(\d{1,2})[:.](\d\d)(?:[:.](\d\d)(?:[.,](\d{1,9}))?)? ?([ap]m)?)?"
-    r" ?(z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?",
-    re.ASCII,
-)
-
-
-def read_moment(text: str, zone: str, order: DateOrder | None = None) -> float | None:
-    """Read a date and time as epoch seconds. One written without a zone is in `zone`."""
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        orders: tuple[DateOrder, ...] = (order,) if order else ("day-first", "month-first")
-        readings = {found for each in orders if (found := _local_spelling(text, each))}
-        if len(readings) != 1:
-            return None
-        moment = readings.pop()
-    return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(zone)).timestamp()
-
-
-def _local_spelling(text: str, order: DateOrder) -> datetime | None:
-    match = _MOMENT.fullmatch(_as_typed(text).strip().lower())
-    if not match:
-        return None
-    first, second, third, hour, minute, seconds, fraction, half, offset = match.groups("")
-    if first.isdigit() and len(first) == 4:
-        year, month, day = first, second, third
-    elif first.isalpha() or (order == "month-first" and second.isdigit()):
-        month, day, year = first, second, third
-    else:
-        day, month, year = first, second, third
-    if half and int(hour) > 12:
-        return None
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour or 0)
-    try:
-        return datetime(
-            int(year) + 2000 * (len(year) == 2),
-            int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1,
-            int(day),
-            hours,
-            int(minute or 0),
-            int(seconds or 0),
-            int(fraction.ljust(6, "0")[:6]),
-            _zone(offset),
-        )
-    except ValueError:
-        return None
-
-
-def _zone(text: str) -> tzinfo | None:
-    digits = re.sub("[^0-9]", "", text)
-    if not digits:
-        return UTC if text else None
-    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
-    return timezone(-offset if "-" in text else offset)

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from casegate_engine.bundle.store import DEFAULT_DESK
+from casegate_engine.bundle.catalog import DEFAULT_DESK
 from casegate_engine.config import Config
 from casegate_engine.decoding.json_object import Row
+from casegate_engine.spelling import column_key
 from casegate_offline.reading.history import History
 from casegate_offline.timeline import timeline_until
 
@@ -65,8 +66,13 @@ def event_rows(history: History, config: Config) -> Iterator[Row]:
     columns = config.columns
     for part in map(history.take, history.spans(_EVENTS_AT_ONCE)):
         fields: dict[str, list[Any]] = {columns.id: list(map(_as_number, part.ids))}
-        fields[columns.time] = list(map(_as_time, part.times.tolist()))
+        # A time in several columns, or in a unit of its own, is sent as the file has it.
+        if column_key(columns.times[0]) not in part.columns:
+            fields[columns.times[0]] = list(map(_as_time, part.times.tolist()))
         fields |= {name: part.column(name).tolist() for name in part.sent_names}
+        if columns.amount_scale != 1:  # As the desk expects it.
+            amount = part.columns[column_key(columns.amount)].name
+            fields[amount] = (part.amounts / columns.amount_scale).round(6).tolist()
         if columns.probability:
             fields[columns.probability] = part.probabilities.tolist()
         for values in zip(*fields.values(), strict=True):

@@ -13,7 +13,7 @@ import uuid
 from collections import defaultdict
 from contextlib import closing, contextmanager
 
-from kafka import KafkaAdminClient, KafkaProducer
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from casegate._broker import free_port
@@ -102,14 +102,46 @@ class RunningWorker:
 
 
 class Rig:
-    def __init__(self, address, store, folder, partitions=1, reviews=(), connection=None):
+    def __init__(
+        self, address, store, folder, partitions=1, reviews=(), connection=None, storeless=False
+    ):
         self.address, self.store, self.folder, self.partitions = address, store, folder, partitions
         self.connection = connection or Connection(address)
         self.topics = Topics(f"test-{uuid.uuid4().hex[:10]}")
         self.reviews = list(reviews)
-        self.where = ["--broker", address, "--prefix", self.topics.prefix]
+        self.store_flags = [] if storeless else ["--store", str(store.path)]
+        self.source = f"{self.topics.prefix}-payments"
         self.workers = []
         create_topics(self.connection, self.topics, partitions)
+
+    @property
+    def where(self):
+        return ["--broker", self.address, "--prefix", self.topics.prefix]
+
+    def create_source(self, partitions, replicas=1):
+        with self.admin() as kafka:
+            layout = {"num_partitions": partitions, "replication_factor": replicas}
+            kafka.create_topics({self.source: layout})
+            kafka.wait_for_topics([self.source])
+
+    def send_to_source(self, events, partition=0):
+        """None is a tombstone."""
+        with self.producer(batch_size=500_000) as producer:
+            values = (each and as_bytes(each) for each in events)
+            for each in [
+                producer.send(self.source, v, b"key", partition=partition) for v in values
+            ]:
+                each.get(60)
+
+    def source_ends(self):
+        with closing(KafkaConsumer(**self.connection.blocking_options)) as consumer:
+            numbers = consumer.partitions_for_topic(self.source)
+            return consumer.end_offsets([TopicPartition(self.source, each) for each in numbers])
+
+    def cut(self, topic, partition, offset):
+        """Remove what is before an offset, as retention does."""
+        with self.admin() as kafka:
+            kafka.delete_records({TopicPartition(topic, partition): offset})
 
     def close(self):
         for worker in self.workers:
@@ -122,7 +154,7 @@ class Rig:
 
     def start(self, *more, sabotage=None, **options):
         command = COMMAND if not sabotage else [sys.executable, saboteur_path(), *sabotage]
-        arguments = ["serve", *self.where, "--store", str(self.store.path), *self.reviews, *more]
+        arguments = ["serve", *self.where, *self.store_flags, *self.reviews, *more]
         log = self.folder / f"{self.topics.prefix}-{len(self.workers)}.log"
         self.workers.append(RunningWorker([*command, *arguments], log, **options))
         return self.workers[-1]
@@ -130,7 +162,7 @@ class Rig:
     @contextmanager
     def dashboard(self, *more, **environment):
         port = free_port()
-        arguments = ["dashboard", *self.where, "--store", self.store.path, "--port", str(port)]
+        arguments = ["dashboard", *self.where, *self.store_flags, "--port", str(port)]
         with subprocess.Popen([*COMMAND, *arguments, *more], env=os.environ | environment) as page:
             try:
                 wait_until(lambda: fetch(f"http://127.0.0.1:{port}/")[0], "the dashboard")
@@ -139,10 +171,12 @@ class Rig:
                 page.terminate()
 
     def producer(self, **settings):
-        return closing(KafkaProducer(**self.connection.options, **({"linger_ms": 5} | settings)))
+        return closing(
+            KafkaProducer(**self.connection.blocking_options, **({"linger_ms": 5} | settings))
+        )
 
     def admin(self):
-        return closing(KafkaAdminClient(**self.connection.options))
+        return closing(KafkaAdminClient(**self.connection.blocking_options))
 
     def delete_topic(self, topic):
         with self.admin() as kafka:
@@ -192,14 +226,14 @@ class Rig:
             thread.join()
         assert not failures
 
-    def read(self, topic):
+    def read(self, topic, partitions=None):
         """Every committed record, partition by partition."""
 
         async def everything():
             async with open_log(self.connection) as log:
                 return [
                     record
-                    for number in range(self.partitions)
+                    for number in partitions or range(self.partitions)
                     async for batch in log.read(topic, number, *await log.span(topic, number))
                     for record in batch
                 ]

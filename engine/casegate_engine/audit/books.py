@@ -1,17 +1,20 @@
-"""The books of all desks: sorts input and output into ledgers, dead letters and forwards."""
+"""The books of one partition: from its input, what the output should hold, against what it does."""
 
-from collections import Counter
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 from aiokafka import ConsumerRecord
 
 from casegate_engine.audit.findings import Audit
-from casegate_engine.audit.ledger import Entry, Ledger
-from casegate_engine.bundle.store import Store
-from casegate_engine.decoding.json_object import parse
+from casegate_engine.audit.ledger import Ledger
+from casegate_engine.audit.offsets import OffsetBalance
+from casegate_engine.audit.outputs import Output
+from casegate_engine.bundle.catalog import Catalog
+from casegate_engine.cards import mask_card_numbers
+from casegate_engine.decoding.formats import Format, PassedOver
+from casegate_engine.decoding.json_object import Row, parse
 from casegate_engine.desk.inputs import Activate, Event
-from casegate_engine.errors import BundleError
+from casegate_engine.desk.state import DeskState
 from casegate_engine.events import (
     PROFILE_EVENT_FIELDS,
     PROFILE_EVENTS,
@@ -21,86 +24,111 @@ from casegate_engine.events import (
     read_transaction,
 )
 from casegate_engine.journal.reader import Saved
-from casegate_engine.records import DeadLetter, Refusal, decode_record, encode_record
+from casegate_engine.records import DeadLetter, Record, Refusal
 from casegate_engine.stream.inputs import batch_of, partition_decider, receipt_time
-from casegate_engine.stream.topics import FORWARDED_FROM, Topics, home_partition
-
-#: A partition and an offset.
-Place = tuple[int, int]
+from casegate_engine.stream.topics import Topics, home_partition
 
 
 class Books:
-    """Works out from the input what the output should hold, and compares the two."""
-
     def __init__(
-        self, saved: Mapping[int, Saved], store: Store, topics: Topics, audit: Audit
+        self,
+        number: int,
+        span: tuple[Saved, Saved],
+        store: Catalog,
+        topics: Topics,
+        audit: Audit,
+        event_format: Format | None,
+        owe_forward: Callable[[int, int, int], None],
     ) -> None:
-        """Each partition is audited up to the input offset in its `saved` state."""
-        self._saved, self._store, self._topics, self._audit = saved, store, topics, audit
-        self._load = cache(store.load)
-        states = [state for each in saved.values() for state in each.states.values()]
-        self._ledgers = {state.name: Ledger(state, self._load, audit) for state in states}
-        self._deciders = {
-            number: partition_decider(store, topics, each.head, number, self._first_bundle)
-            for number, each in saved.items()
-        }
-        self._invalid: Counter[Place] = Counter()
-        self._letters: Counter[Place] = Counter()
-        self._misrouted: Counter[Place] = Counter()
-        self._copies: Counter[Place] = Counter()
-        self._letter_digests: dict[Place, set[int]] = {}
-        self._unknown_desks: Counter[str] = Counter()
+        """`span` is the partition's state where the audit begins, and where it ends.
+
+        `owe_forward` is told of each misrouted event: its partition, its offset, and its home.
+        """
+        start, self._end = span
+        self._number, self._store, self._topics, self._audit = number, store, topics, audit
+        self._owe_forward, self._load = owe_forward, lru_cache(16)(store.load)
+        self._decider = partition_decider(store, topics, self._end.head, number, self._first_bundle)
+        self._decider.event_format = event_format
+        self._ledgers: dict[str, Ledger] = {}
+        for name, state in start.states.items():
+            desk = self._decider.desks[name] = start.desk(name, self._load(state.bundle))
+            window = desk.seen.window
+            self._ledgers[name] = Ledger(
+                state, desk.seen.ids(window.start, window.stop), self._load, audit
+            )
+        for name in self._end.states.keys() - start.states.keys():
+            first = self._end.states[name].first_bundle
+            self._ledgers[name] = Ledger(DeskState(name, first, first), (), self._load, audit)
+        self.offsets = range(start.head.next_offset, self._end.head.next_offset)
+        self._position = self.offsets.start
+        self._letters = OffsetBalance(self.offsets)
+        self._expected_letters: dict[int, tuple[str, str]] = {}
 
     def _first_bundle(self, desk: str, offset: int) -> str | None:
-        ledger = self._ledgers.get(desk)
-        return (
-            ledger.saved.first_bundle if ledger and offset >= ledger.saved.first_position else None
-        )
+        state = self._end.states.get(desk)
+        return state.first_bundle if state and offset >= state.first_position else None
 
-    def take_input(self, partition: int, records: list[ConsumerRecord]) -> None:
-        for record in records:
-            origin, _, offset = (dict(record.headers).get(FORWARDED_FROM) or b"").partition(b":")
-            if origin.isdigit() and offset.isdigit():
-                self._copies[int(origin), int(offset)] += 1
-        records = [
-            each for each in records if each.offset < self._saved[partition].head.next_offset
-        ]
+    def is_old(self, record: Record) -> bool:
+        """Whether a record of the output is from before the audit begins."""
+        if isinstance(record, DeadLetter):
+            return (record.offset or 0) < self.offsets.start
+        return record.desk in self._ledgers and record.seq <= self._ledgers[record.desk].first_seq
+
+    def is_reached(self, record: Record) -> bool:
+        """Whether the rerun has come as far as a record of the output."""
+        if isinstance(record, DeadLetter):
+            return (record.offset or 0) < self._position
+        desk = self._decider.desks.get(record.desk)
+        return desk is not None and record.seq <= desk.state.seq
+
+    def take_input(self, records: list[ConsumerRecord], outputs: Mapping[type, Output]) -> None:
+        """Book some events, and run the desks on them again."""
         self._audit.events += len(records)
+        if self._decider.event_format:
+            self._decider.event_format.prepare([each.value or b"" for each in records])
         for record in records:
             if not self._book(record):
-                self._invalid[partition, record.offset] += 1
-        result = self._deciders[partition].process(batch_of(records))
+                self._letters.owe(record.offset)
+        result = self._decider.process(batch_of(records))
         if result.fault:
             raise result.fault
+        self._position = records[-1].offset + 1
         for each in result.records:
-            digest = hash(encode_record(each))
             if isinstance(each, DeadLetter):
-                self._letter_digests.setdefault((partition, each.offset or 0), set()).add(digest)
+                self._expected_letters[each.offset or 0] = _gist(each)
             else:
-                self._ledgers[each.desk].rerun.append(digest)
+                self._ledgers[each.desk].expect(each)
+            if outputs[type(each)].was_removed(each):  # The rerun's record stands in for it.
+                self.take_output(each)
 
     def _book(self, record: ConsumerRecord) -> bool:
         """Book an event, and say whether it is valid."""
-        row, received_at = parse(record.value or b""), receipt_time(record)
-        if isinstance(row, Refusal) or isinstance(name := read_desk(row.get("_desk")), Refusal):
-            return False
-        if home_partition(name, self._saved[record.partition].head.partitions) != record.partition:
-            self._misrouted[record.partition, record.offset] += 1
+        raw, unwrap = record.value or b"", self._decider.event_format
+        plain = unwrap.as_json(raw) if unwrap else raw
+        if isinstance(plain, PassedOver):
+            self._audit.passed_over += 1
             return True
-        if not self._first_bundle(name, record.offset):
+        if isinstance(plain, Refusal) or isinstance(row := parse(plain), Refusal):
             return False
-        ledger = self._ledgers[name]
+        if isinstance(name := read_desk(row.get("_desk")), Refusal):
+            return False
+        if (home := home_partition(name, self._end.head.partitions)) != self._number:
+            self._owe_forward(self._number, record.offset, home)
+            return True
+        is_open = self._first_bundle(name, record.offset) is not None
+        return is_open and self._book_on(self._ledgers[name], plain, row, receipt_time(record))
+
+    def _book_on(self, ledger: Ledger, raw: bytes, row: Row, received_at: float) -> bool:
         event: Event | Refusal
         if row.get("_event") in PROFILE_EVENTS:
             around = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
-            if isinstance(read_profile_event(around, received_at, ledger.bundle), Refusal):
-                return False
+            outer = read_profile_event(around, received_at, ledger.bundle)
             inner = read_transaction(row, received_at, ledger.bundle, wrapped=True)
-            return not isinstance(inner, Refusal)
+            return not isinstance(outer, Refusal) and not isinstance(inner, Refusal)
         if row.get("_event") is None:
             event = read_transaction(row, received_at, ledger.bundle)
         else:
-            event = read_control(record.value, received_at, ledger.bundle)
+            event = read_control(raw, received_at, ledger.bundle)
         if isinstance(event, Activate) and not self._topics.shadow:
             if self._store.written_off(event.id):
                 return False
@@ -109,59 +137,43 @@ class Books:
             ledger.take(event)
         return not isinstance(event, Refusal)
 
-    def take_output(self, records: list[ConsumerRecord]) -> None:
-        for each in records:
-            try:
-                record = decode_record(each.value or b"")
-                if isinstance(record, DeadLetter):
-                    place = record.partition or 0, record.offset or 0
-                    self._letters[place] += 1
-                    self._letter_digests.setdefault(place, set()).add(hash(encode_record(record)))
-                elif record.desk in self._ledgers:
-                    entry = Entry.of(record)
-                    if entry.bundle:
-                        self._load(entry.bundle)
-                    self._ledgers[record.desk].entries.append(entry)
-                else:
-                    self._unknown_desks[record.desk] += 1
-            except (ValueError, BundleError) as error:
-                where = f"{each.topic}, partition {each.partition}, offset {each.offset}"
-                self._audit.find("unreadable", f"{where}: {error}")
-
-    def close(self, latest: Mapping[int, Saved]) -> None:
-        """Compare what was owed with what was found.
-
-        Workers may go on during an audit. `latest` is their state after the topics were read, and
-        records between the saved state and that one are not checked.
-        """
-        audit = self._audit
-        seqs = {name: state.seq for each in latest.values() for name, state in each.states.items()}
-        for name, ledger in self._ledgers.items():
-            ledger.close(seqs.get(name, 0))
-        for name in self._unknown_desks.keys() - seqs.keys():
-            audit.find("unexpected", f"desk {name!r} has records, and no state")
-
-        def settled(found: Counter[Place]) -> Counter[Place]:
-            spans = {
-                n: range(self._saved[n].head.next_offset, latest[n].head.next_offset)
-                for n in latest
-            }
-            return Counter({at: n for at, n in found.items() if at[1] not in spans.get(at[0], ())})
-
-        letters = settled(self._letters)
-        audit.dead_letters, audit.forwarded = letters.total(), self._misrouted.total()
-        self._compare("dead letter", self._invalid, letters)
-        if not self._topics.shadow:
-            self._compare("forwarded copy", self._misrouted, settled(self._copies))
-        for (partition, offset), digests in self._letter_digests.items():
-            if len(digests) > 1:
-                audit.find("differs", f"the dead letter of {partition}:{offset} is not a rerun's")
-
-    def _compare(self, thing: str, owed: Counter[Place], found: Counter[Place]) -> None:
-        for place in sorted(owed.keys() | found.keys()):
-            if owed[place] != found[place]:
+    def take_output(self, record: Record) -> None:
+        if not isinstance(record, DeadLetter):
+            self._ledgers[record.desk].receive(record)
+        elif self._letters.find(offset := record.offset or 0):
+            self._audit.dead_letters += 1
+            if self._expected_letters.get(offset, _gist(record)) != _gist(record):
                 self._audit.find(
-                    "lost" if not found[place] else "duplicate" if owed[place] else "unexpected",
-                    f"partition {place[0]}, offset {place[1]}: expected {owed[place]} {thing}, "
-                    f"found {found[place]}",
+                    "differs", f"the dead letter of {self._number}:{offset} is not a rerun's"
                 )
+
+    def settle(self) -> None:
+        """Check the output as far as the rerun has come."""
+        self._expected_letters.clear()
+        for name, desk in self._decider.desks.items():
+            self._ledgers[name].settle(desk.state.seq, desk.state.waiting)
+
+    def take_remaining(self, record: Record, latest: Saved) -> None:
+        """A record beyond the audit's end is in order only if workers have since got that far."""
+        if self.is_reached(record):
+            self.take_output(record)
+        elif isinstance(record, DeadLetter):
+            if (record.offset or 0) >= latest.head.next_offset:
+                self._audit.find("unexpected", f"a dead letter is of unread offset {record.offset}")
+        elif record.desk not in latest.states:
+            self._audit.find("unexpected", f"desk {record.desk!r} has records, and no state")
+        elif record.seq > latest.states[record.desk].seq:
+            detail = f"seq {record.seq} (id {record.id!r}) is beyond the desk's state"
+            self._audit.find("unexpected", f"desk {record.desk}: {detail}")
+
+    def close(self) -> None:
+        for name, ledger in self._ledgers.items():
+            ledger.close(self._end.states[name])
+        self._audit.find_mismatches(
+            f"partition {self._number}", "dead letter", self._letters.mismatches()
+        )
+
+
+def _gist(letter: DeadLetter) -> tuple[str, str]:
+    """Its wording may change between releases, and its card numbers may be masked."""
+    return letter.reason, mask_card_numbers(letter.original) if letter.encoding == "utf-8" else ""

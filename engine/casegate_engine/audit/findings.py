@@ -1,8 +1,11 @@
 """What an audit reports."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 from msgspec import Struct
+
+from casegate_engine.audit.offsets import Mismatch
 
 Kind = Literal[
     "lost",
@@ -16,7 +19,6 @@ Kind = Literal[
     "differs",
     "unreadable",
     "stalled",
-    "trimmed",
 ]
 _SHOWN_OF_A_KIND = 20
 
@@ -27,6 +29,8 @@ class Finding(Struct, frozen=True):
 
 
 class DeskTotals(Struct):
+    """From a checkpoint, `opened` includes the cases that were open at it."""
+
     transactions: int = 0
     duplicates: int = 0
     decisions: int = 0
@@ -39,11 +43,25 @@ class DeskTotals(Struct):
     declined: int = 0
 
 
+class SourceTotals(Struct):
+    """The records of the user's own topic, and what became of them."""
+
+    topic: str
+    records: int = 0
+    taken_in: int = 0
+    dead_letters: int = 0
+    passed_over: int = 0
+
+
 class Audit(Struct):
     ok: bool = True
     events: int = 0
     forwarded: int = 0
     dead_letters: int = 0
+    passed_over: int = 0
+    source: SourceTotals | None = None
+    #: What could not be checked, as retention has removed it. None of it is a finding.
+    not_covered: list[str] = []
     desks: dict[str, DeskTotals] = {}
     #: How many there are of each kind. Only the first few of each are listed.
     counts: dict[Kind, int] = {}
@@ -54,3 +72,11 @@ class Audit(Struct):
         self.counts[kind] = self.counts.get(kind, 0) + 1
         if self.counts[kind] <= _SHOWN_OF_A_KIND:
             self.findings.append(Finding(kind, detail))
+
+    def find_mismatches(self, place: str, thing: str, mismatches: Iterable[Mismatch]) -> None:
+        for where, surplus in mismatches:
+            kind: Kind = "lost" if surplus < 0 else "duplicate" if surplus else "unexpected"
+            amiss = (
+                f"{abs(surplus)} too {'few' if surplus < 0 else 'many'}" if surplus else "misplaced"
+            )
+            self.find(kind, f"{place}, {where}: each needs one {thing}, and they are {amiss}")

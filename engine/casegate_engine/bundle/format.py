@@ -23,7 +23,7 @@ from msgspec import Meta, Struct
 
 from casegate_engine.arrays import Floats
 from casegate_engine.bundle.table import ThresholdTable
-from casegate_engine.config import Config
+from casegate_engine.config import Config, LearnedSpelling
 from casegate_engine.daytime import BINS_A_DAY
 from casegate_engine.errors import BundleError
 from casegate_engine.scoring.features import Encoder, Feature
@@ -75,6 +75,9 @@ class HistoryFacts(Struct, frozen=True):
     missing_shares: tuple[float, ...]
     #: With costs: what a day is expected to lose if nothing is reviewed.
     unreviewed_loss_per_day: float | None = None
+    #: The time of the last row, and the median of the positive amounts.
+    end: float | None = None
+    median_amount: float | None = None
 
 
 class FitFacts(Struct, frozen=True):
@@ -114,6 +117,7 @@ class Manifest(Struct, frozen=True):
     history: HistoryFacts
     baselines: Baselines
     fit: FitFacts = msgspec.field(default_factory=FitFacts)
+    spelling: LearnedSpelling = msgspec.field(default_factory=LearnedSpelling)
 
 
 class _Envelope(Struct):
@@ -153,7 +157,7 @@ class Bundle:
     def scorer(self) -> Scorer | None:
         if self.model is None:
             return None
-        encoder = Encoder(self.manifest.features)
+        encoder = Encoder(self.manifest.features, self.manifest.spelling.decimals)
         forest = Forest(self.model, len(self.manifest.features))
         return Scorer(encoder, forest, self.manifest.calibration, self.feature_names)
 

@@ -10,43 +10,32 @@ Everything is written under `staging/` and then renamed, so a reader sees all of
 
 import fcntl
 import os
-import re
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from weakref import WeakValueDictionary
 
 import msgspec
 
+from casegate_engine.bundle.catalog import DESK_NAME, Catalog, check_desk_name
 from casegate_engine.bundle.format import BUNDLE_ID, Bundle, pack, unpack
 from casegate_engine.errors import BundleError, CasegateError, quoted
 
 STORE_FORMAT = 1
-DEFAULT_DESK = "default"
-DESK_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 
 class _Layout(msgspec.Struct):
     format: int
 
 
-def check_desk_name(desk: str) -> None:
-    if not DESK_NAME.fullmatch(desk):
-        raise CasegateError(
-            f"{quoted(desk)} cannot name a desk. Use up to 64 letters, digits, dots, dashes "
-            "and underscores."
-        )
-
-
-class Store:
+class Store(Catalog):
     """A folder that holds bundles, and records which one each desk should open with."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._loaded: WeakValueDictionary[str, Bundle] = WeakValueDictionary()
+        super().__init__(str(self.path))
         marker = self.path / "store.json"
         try:
             layout = msgspec.json.decode(marker.read_bytes(), type=_Layout)
@@ -60,28 +49,11 @@ class Store:
             )
 
     def ids(self) -> list[str]:
-        """Every bundle, oldest first."""
         found = [path.name for path in self.path.glob("bundles/*")]
         return sorted(filter(BUNDLE_ID.fullmatch, found), key=self.created)
 
     def created(self, bundle_id: str) -> float:
         return self._folder(bundle_id).stat().st_mtime
-
-    def resolve(self, prefix: str) -> str:
-        """The id that starts with `prefix`."""
-        matches = [each for each in self.ids() if prefix and each.startswith(prefix)]
-        if len(matches) != 1:
-            raise BundleError(
-                f"{len(matches) or 'No'} bundles in {self.path} match {quoted(prefix)}. "
-                "Take an id from `casegate bundles`."
-            )
-        return matches[0]
-
-    def load(self, bundle_id: str) -> Bundle:
-        bundle = self._loaded.get(bundle_id)
-        if bundle is None:
-            bundle = self._loaded[bundle_id] = self._read(bundle_id)
-        return bundle
 
     def current(self, desk: str) -> str | None:
         pointer = self.path / "current" / desk
@@ -98,24 +70,8 @@ class Store:
             raise BundleError(f"Cannot read {pointer}: {error.strerror}. Mend the store.") from None
 
     def desks(self) -> dict[str, str]:
-        """The current bundle of each desk."""
         names = sorted(path.name for path in self.path.glob("current/*"))
         return {name: self.current(name) or "" for name in names if DESK_NAME.fullmatch(name)}
-
-    def choose(self, prefix: str | None, desk: str = DEFAULT_DESK) -> Bundle:
-        """The bundle that the user named, or else the desk's current one."""
-        check_desk_name(desk)
-        bundle_id = self.resolve(prefix) if prefix else self.current(desk)
-        if bundle_id is None:
-            raise BundleError(
-                f"Desk {desk!r} has no bundle in {self.path}. Run `casegate publish` first."
-            )
-        return self.load(bundle_id)
-
-    def require_published(self) -> None:
-        """Refuse a store in which no desk could decide."""
-        for desk in self.desks() or [DEFAULT_DESK]:
-            self.choose(None, desk)
 
     def written_off(self, bundle_id: str) -> bool:
         return (self.path / "written-off" / bundle_id).exists()
@@ -149,28 +105,25 @@ class Store:
             _move(staging / "pointer", self.path / "current" / desk)
 
     def write_off(self, bundle_id: str) -> None:
-        if not BUNDLE_ID.fullmatch(bundle_id) or self._is_readable(bundle_id):
-            raise CasegateError(
-                f"{quoted(bundle_id)} is not the id of a missing or damaged bundle, so there is "
-                "nothing to write off."
-            )
+        self.check_lost(bundle_id)
         with self._writing():
             _write(self.path / "written-off" / bundle_id, time.ctime().encode())
+
+    def files(self, bundle_id: str) -> dict[str, bytes]:
+        """The files of a readable bundle, exactly as they were written."""
+        files: dict[str, bytes] = {}
+        self._read(bundle_id, files)
+        return files
 
     def _folder(self, bundle_id: str) -> Path:
         return self.path / "bundles" / bundle_id
 
-    def _read(self, bundle_id: str) -> Bundle:
+    def _read(self, bundle_id: str, files: dict[str, bytes] | None = None) -> Bundle:
+        """Each file that is read is also put in `files`."""
         if not BUNDLE_ID.fullmatch(bundle_id) or not self._folder(bundle_id).is_dir():
             raise BundleError(f"Bundle {quoted(bundle_id)} is not in {self.path}. Copy it there.")
-        return unpack(bundle_id, lambda name: (self._folder(bundle_id) / name).read_bytes())
-
-    def _is_readable(self, bundle_id: str) -> bool:
-        try:
-            self._read(bundle_id)
-        except BundleError:
-            return False
-        return True
+        kept, folder = {} if files is None else files, self._folder(bundle_id)
+        return unpack(bundle_id, lambda name: kept.setdefault(name, (folder / name).read_bytes()))
 
     @contextmanager
     def _writing(self) -> Iterator[Path]:

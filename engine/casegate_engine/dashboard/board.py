@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import chain, repeat
 from typing import Any
 
-from casegate_engine.bundle.store import Store
+from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.daytime import (
     DAY,
     HOUR,
@@ -19,7 +19,7 @@ from casegate_engine.daytime import (
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.desk.warmth import cold_profiles, cold_warning
-from casegate_engine.errors import BundleError
+from casegate_engine.errors import CasegateError
 from casegate_engine.records import Completion, DeadLetter, Decision, Record
 
 _RECENT = 8
@@ -42,7 +42,7 @@ class _Activity:
 
 
 class Board:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Catalog) -> None:
         self.states: dict[str, DeskState] = {}
         self._load = lru_cache(maxsize=64)(store.load)
         self._activity: defaultdict[str, _Activity] = defaultdict(_Activity)
@@ -83,7 +83,7 @@ class Board:
         view: dict[str, Any] = {"name": state.name, "bundle": state.bundle}
         try:
             bundle = self._load(state.bundle)
-        except BundleError as error:
+        except CasegateError as error:
             return view | {"error": str(error)}
         desk, activity = Desk(state, bundle, CompletionRule()), self._activity[state.name]
         zone = bundle.config.desk.timezone

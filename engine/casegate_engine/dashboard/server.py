@@ -9,7 +9,7 @@ from importlib.resources import files
 import msgspec
 from aiohttp import web
 
-from casegate_engine.bundle.store import Store
+from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.dashboard.board import Board
 from casegate_engine.dashboard.follower import Follower, log
 from casegate_engine.errors import CasegateError
@@ -50,7 +50,7 @@ def _is_loopback(host: str | None) -> bool:
 
 
 async def serve_dashboard(
-    connection: Connection, topics: Topics, store: Store, host: str, port: int, token: str | None
+    connection: Connection, topics: Topics, store: Catalog, host: str, port: int, token: str | None
 ) -> None:
     check_exposure(host, token)
     board = Board(store)

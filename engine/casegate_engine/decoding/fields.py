@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from casegate_engine.arrays import Cells, Flags, Floats, Integers
-from casegate_engine.decoding.json_object import loads
+from casegate_engine.decoding.json_object import loads, unwrap_union
 from casegate_engine.decoding.scanner import IS_KEY, NONE, PARENT, scan
 from casegate_engine.spelling import LONGEST_TEXT, column_key
 
@@ -95,8 +95,10 @@ class Fields:
         places: Mapping[str, int],
         categorical: Flags,
         encode: Callable[[int, Any], float],
-    ) -> Floats:
+    ) -> tuple[Floats, list[tuple[int, Any, int]]]:
         """Return a (features, rows) matrix, with NaN where an event has no such field.
+
+        Also return each feature and value that `encode` made NaN of, with its number of rows.
 
         `places` gives each key's feature. `encode` turns a feature's value into a number. Plain
         numbers are copied without calling it, unless their feature is `categorical`.
@@ -119,7 +121,13 @@ class Fields:
             values[at] = encode(features[at], values.item(at))
         matrix = np.full((width + 1, len(rows) + 1), np.nan)
         matrix.ravel()[features * (len(rows) + 1) + place_of[self._rows]] = values
-        return matrix[:-1, :-1].copy()
+        failed = np.isnan(values) & (features < width) & (place_of[self._rows] < len(rows))
+        tokens, counts = np.unique(self._tokens[failed & ~plain], return_counts=True)
+        failures = [
+            (owners[self._owners[token]], self._values[token], count)
+            for token, count in zip(tokens.tolist(), counts.tolist(), strict=True)
+        ]
+        return matrix[:-1, :-1].copy(), failures
 
 
 def as_values(cells: Cells) -> list[Any]:
@@ -169,7 +177,7 @@ def _parse_tokens(tokens: list[bytes]) -> list[Any]:
         values: list[Any] = msgspec.json.decode(b"[" + b",".join(tokens) + b"]")
     except ValueError:
         values = list(map(_parse_token, tokens))
-    return values
+    return [unwrap_union(each) if type(each) is dict else each for each in values]
 
 
 def _parse_token(token: bytes) -> Any:

@@ -10,11 +10,12 @@ import msgspec
 import numpy as np
 
 from casegate_engine.errors import quoted
-from casegate_engine.records import Refusal
+from casegate_engine.records import Refusal, size_of
 from casegate_engine.spelling import LONGEST_TEXT, column_key
 
 MAX_EVENT_BYTES = 1_000_000
 MAX_DEPTH = 64
+UNION_BRANCHES = ("string", "int", "long", "float", "double", "boolean")
 
 Row = dict[str, Any]
 
@@ -31,8 +32,21 @@ def loads(raw: bytes) -> Any:
 
 def parse(raw: bytes) -> Row | Refusal:
     """Return an event's fields by their `column_key`, or say what is wrong with it."""
+    row = parse_nested(raw)
+    if isinstance(row, Refusal):
+        return row
+    # Of two spellings of one name, the first in the alphabet is written last, and so wins.
+    values = dict(flatten(row))
+    return {column_key(path): values[path] for path in sorted(values, reverse=True)}
+
+
+def parse_nested(raw: bytes) -> Row | Refusal:
+    """Return an event as it was written, or say what is wrong with it."""
     if len(raw) > MAX_EVENT_BYTES:
-        return Refusal("too_large", f"{len(raw):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+        return Refusal("too_large", f"{size_of(raw):,} bytes; the limit is {MAX_EVENT_BYTES:,}")
+    if raw[:1] == b"\0" and len(raw) > 5:
+        detail = f"it has a schema registry's framing, with schema id {int.from_bytes(raw[1:5])}"
+        return Refusal("not_json", f"{detail}; give `serve` --schema-registry")
     # A stated depth, rather than the parser's, so that every worker refuses the same events.
     if raw.count(b"[") + raw.count(b"{") > MAX_DEPTH and _depth(raw) > MAX_DEPTH:
         return Refusal("too_deep", f"nested over {MAX_DEPTH} levels; send a flatter object")
@@ -44,14 +58,22 @@ def parse(raw: bytes) -> Row | Refusal:
         return Refusal("not_json", f"{error}; send one JSON object")
     if type(row) is not dict:
         return Refusal("not_json", f"{quoted(row)} is not an object; send one JSON object")
-    # Of two spellings of one name, the first in the alphabet is written last, and so wins.
-    values = dict(flatten(row))
-    return {column_key(path): values[path] for path in sorted(values, reverse=True)}
+    return row
+
+
+def unwrap_union(value: Any) -> Any:
+    """Avro's JSON encoding writes a value that may be null as `{"string": "ES"}`."""
+    if type(value) is dict and len(value) == 1:
+        [(kind, inner)] = value.items()
+        if kind in UNION_BRANCHES and not isinstance(inner, dict | list):
+            return inner
+    return value
 
 
 def flatten(row: Row, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Each field with its dotted path. A nested object comes empty, and then its fields."""
-    for name, value in row.items():
+    for name, wrapped in row.items():
+        value = unwrap_union(wrapped)
         yield prefix + name, {} if type(value) is dict else value
         if type(value) is dict:
             yield from flatten(value, f"{(prefix + name)[:LONGEST_TEXT]}.")

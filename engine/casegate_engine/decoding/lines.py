@@ -11,6 +11,7 @@ from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.encodings import encoding_of
 from casegate_engine.decoding.json_object import MAX_EVENT_BYTES
 from casegate_engine.errors import CasegateError
+from casegate_engine.records import Oversized
 
 _CHUNK_BYTES = 1 << 20
 
@@ -72,14 +73,24 @@ def _as_utf8(chunks: Iterator[bytes], declared: str | None) -> Iterator[bytes]:
 
 
 def _lines(chunks: Iterable[bytes]) -> Iterator[list[bytes]]:
-    rest, after_return = b"", False
+    """A line that is too long to be an event is counted to its end, and not held whole."""
+    rest, dropped, after_return = b"", 0, False
     for chunk in filter(None, chunks):
         # A Windows line end may be cut in two by a chunk's edge.
-        text = rest + (chunk.removeprefix(b"\n") if after_return else chunk)
+        text = chunk.removeprefix(b"\n") if after_return else chunk
         after_return = chunk.endswith(b"\r")
-        lines = text.splitlines()
-        # A line that is already too long to be an event need not be held whole.
-        open_ended = lines and not text.endswith((b"\n", b"\r"))
-        rest = lines.pop()[: 16 * MAX_EVENT_BYTES] if open_ended else b""
+        if len(rest) > MAX_EVENT_BYTES and b"\n" not in text and b"\r" not in text:
+            dropped += len(text)
+            continue
+        lines = (rest + text).splitlines()
+        rest = lines.pop() if lines and not chunk.endswith((b"\n", b"\r")) else b""
+        if dropped:
+            lines[0], dropped = _oversized(lines[0], dropped), 0
         yield lines
-    yield [rest]
+    yield [_oversized(rest, dropped) if dropped else rest]
+
+
+def _oversized(kept: bytes, dropped: int) -> Oversized:
+    line = Oversized(kept)
+    line.size = len(kept) + dropped
+    return line

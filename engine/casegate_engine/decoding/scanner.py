@@ -12,7 +12,7 @@ The nested object itself is a field whose token is its opening brace.
 import numpy as np
 
 from casegate_engine.arrays import Flags, Floats, Integers, compiled
-from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES
+from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES, UNION_BRANCHES
 
 #: Stands where a token's number would: a value is a plain number, or a key has no parent.
 NONE = -1
@@ -23,6 +23,7 @@ _QUOTE, _ESCAPE, _COMMA, _COLON, _MINUS, _POINT, _ZERO, _OPEN, _CLOSE = b'"\\,:-
 # With up to 15 digits, both a number's digits and its power of ten are exact floats, and so
 # their quotient is correctly rounded.
 _MOST_DIGITS = 15
+_BRANCHES = tuple(int.from_bytes(name.encode()) for name in UNION_BRANCHES)
 _POWERS = 10.0 ** np.arange(_MOST_DIGITS + 1)
 
 
@@ -64,6 +65,20 @@ def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
         depth += int(byte | 0x20 == _OPEN) - int(closes)
         at = _string_end(data, at, end) if byte == _QUOTE else at + 1
     return end
+
+
+@compiled()
+def _is_union(data: Integers, at: int, end: int) -> bool:
+    """Whether the object here is like `{"string": "ES"}`, which stands for its one value."""
+    start = _skip_space(data, at + 1, end)
+    name_end, name = _string_end(data, start, end), 0
+    value = _skip_space(data, _skip_space(data, name_end, end) + 1, end)
+    if value >= end or name_end - start > 9 or _byte(data, value) | 0x20 == _OPEN:
+        return False
+    for place in range(start + 1, name_end - 1):
+        name = name * 256 + _byte(data, place)
+    after = _value_end(data, value, end, 1)
+    return name in _BRANCHES and after < end and _byte(data, after) == _CLOSE
 
 
 @compiled(forceinline=True)
@@ -168,6 +183,7 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
                 known += key == known
                 number, at = _plain_number(data, value, end)
                 token, nests = NONE, _byte(data, value) == _OPEN and depth < MAX_DEPTH
+                nests = nests and not _is_union(data, value, end)
                 if np.isnan(number) or at == end or _byte(data, at) not in (_COMMA, _CLOSE):
                     at = value + 1 if nests else _value_end(data, value, end, depth)
                     if at in (end, value):

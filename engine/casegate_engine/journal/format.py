@@ -8,9 +8,12 @@ parts are grouped in *generations*, and each generation begins with a *sweep*: f
 transaction also copies a little of the unchanged state. When the sweep has gone round, the
 generation before is no longer needed. No transaction ever rewrites all of the state.
 
-A part's key is its number in its generation, and whether that is odd or even. So a generation
-overwrites the one before last, and compaction bounds the topic. Nothing refers to an offset of
-this topic, so a mirrored copy works as well as the original.
+A part's key is its number in its generation, and that generation's *slot*. Two slots take turns, so
+a generation overwrites the one before last, and compaction bounds the topic. The first generation
+of each day has a slot of its own, for eight days. When its sweep is done, its head is also written
+as a *checkpoint*, from which an audit can start after retention has cut the input.
+
+Nothing refers to an offset of this topic, so a mirrored copy works as well as the original.
 
 In format 1, parts were JSON, and a generation began with all of the state in one transaction.
 It is migrated in place, by treating it as the generation before the first sweep.
@@ -21,11 +24,13 @@ from typing import Literal, TypeVar
 import msgspec
 from msgspec import Struct, field
 
+from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.errors import CasegateError
 
 STATE_FORMAT = 2
 HEAD_KEY = b"head"
+CHECKPOINT_PREFIX = b"checkpoint-"
 
 #: One of a desk's tables: the desk's name, a profile's number or 0 for its own, and which table.
 TableName = tuple[str, int, Literal["entities", "ids"]]
@@ -40,6 +45,27 @@ class Sweep(Struct, frozen=True):
     position: int | None = None
 
 
+class SourceProgress(Struct, frozen=True):
+    """How far the user's own topic has been taken in. The dictionaries are by its partitions."""
+
+    topic: str
+    desk: str
+    #: Where reading began, and where it goes on.
+    first_offsets: dict[int, int]
+    next_offsets: dict[int, int]
+    #: For the audit: how many records between the two were dead letters, and their format.
+    dead_letters: dict[int, int] = {}
+    event_format: FormatName = "json"
+
+
+class Moved(Struct, frozen=True):
+    """The desks were carried to another prefix, and must not be served here again."""
+
+    prefix: str
+    #: In partition 0: how far each partition's unread events have been carried there too.
+    carried_offsets: dict[int, int] = {}
+
+
 class Head(Struct, frozen=True):
     """The last record of each transaction. It is JSON, so that any release can read its format."""
 
@@ -52,15 +78,23 @@ class Head(Struct, frozen=True):
     next_offset: int
     desks: int = 0
     generation: int = 0
-    #: How many parts this generation has.
+    #: How many parts this generation has, and its slot. Format 1 had none.
     parts: int = 0
-    #: None once the sweep is done. Until then, the generation before has so many parts, and is
-    #: in this format.
+    slot: str = ""
+    #: None once the sweep is done. Until then, the generation before is needed too.
     sweep: Sweep | None = None
     earlier_parts: int = 0
-    earlier_format: int = STATE_FORMAT
+    earlier_slot: str = ""
+    #: The day, since the epoch, of the latest generation that leaves a checkpoint.
+    checkpoint_day: int = 0
     #: The next generation starts after about so many more bytes of changes.
     bytes_left: int = 0
+    #: How the events are wrapped, for the audit.
+    event_format: FormatName = "json"
+    source: SourceProgress | None = None
+    #: Set if the desks did not begin here, but were carried in or rebuilt, in words for the audit.
+    origin: str | None = None
+    moved: Moved | None = None
 
 
 class DeskPiece(Struct, tag="desk", array_like=True):
@@ -109,8 +143,19 @@ class _Versioned(Struct):
     format: int
 
 
-def part_key(generation: int, number: int, state_format: int = STATE_FORMAT) -> bytes:
-    return b"part-%d" % number if state_format == 1 else b"part-%d-%d" % (generation % 2, number)
+def part_key(slot: str, number: int) -> bytes:
+    return f"part-{slot}-{number}".encode() if slot else b"part-%d" % number
+
+
+def read_part(key: bytes | None, value: bytes | None, where: str) -> Part | FirstFormatPart | None:
+    """None for a record that is no part."""
+    if not (key and key.startswith(b"part-")):
+        return None
+    return (
+        decode(value, FirstFormatPart, where)
+        if key.count(b"-") == 1
+        else decode(value, Part, where)
+    )
 
 
 def read_head(value: bytes | None, where: str) -> Head:
@@ -135,5 +180,5 @@ def decode(value: bytes | None, kind: type[Stored], where: str) -> Stored:
 def damaged(where: str, cause: str) -> CasegateError:
     return CasegateError(
         f"The state in {where} is damaged: {cause}. The topic needs cleanup.policy=compact, and no "
-        "other writer. Restore it from a mirror, or move to a new --prefix."
+        "other writer. Restore it from a mirror, or run `casegate migrate --rebuild`."
     )

@@ -19,9 +19,9 @@ from casegate_engine.journal.format import (
     Part,
     Piece,
     damaged,
-    decode,
     part_key,
     read_head,
+    read_part,
 )
 from casegate_engine.profiles.entity import ENTITY
 from casegate_engine.profiles.memory import Memory
@@ -92,25 +92,24 @@ class Reader:
         if self._saved is None:
             # A mirror may end in parts whose head it has not copied yet.
             if key == HEAD_KEY:
-                self._start(read_head(value, self._where))
-        elif key in self._wanted and key.count(b"-") == 1:
-            old = decode(value, FirstFormatPart, self._where)
-            if old.generation == self._wanted[key]:
-                self._first_format[int(key.removeprefix(b"part-"))] = old
-                del self._wanted[key]
+                self.start(read_head(value, self._where))
         elif key in self._wanted:
-            part = decode(value, Part, self._where)
-            if part.generation == self._wanted[key]:
-                self._take_pieces(self._saved, part)
+            part = read_part(key, value, self._where)
+            if part and part.generation == self._wanted[key]:
                 del self._wanted[key]
+                if isinstance(part, Part):
+                    self._take_pieces(self._saved, part)
+                else:
+                    self._first_format[int(key.removeprefix(b"part-"))] = part
 
-    def _start(self, head: Head) -> None:
+    def start(self, head: Head) -> None:
+        """Read the state that this head closes. Without this call, it is the latest head's."""
         self._saved = Saved(head)
-        for generation, parts, state_format in (
-            (head.generation, head.parts, head.format),
-            (head.generation - 1, head.earlier_parts, head.earlier_format),
+        for generation, parts, slot in (
+            (head.generation, head.parts, head.slot),
+            (head.generation - 1, head.earlier_parts, head.earlier_slot),
         ):
-            keys = (part_key(generation, number, state_format) for number in range(parts))
+            keys = (part_key(slot, number) for number in range(parts))
             self._wanted |= dict.fromkeys(keys, generation)
 
     def _take_pieces(self, saved: Saved, part: Part) -> None:
@@ -174,10 +173,8 @@ def rebuild(records: Iterable[tuple[bytes, bytes]], where: str) -> Saved | None:
 
 def states_in(key: bytes | None, value: bytes | None, where: str) -> list[DeskState]:
     """The desks' states in one record, for readers that only follow along."""
-    if not key or key == HEAD_KEY:
-        return []
-    if key.count(b"-") == 1:
-        state = decode(value, FirstFormatPart, where).state
-        return [state] if state else []
-    pieces = map(_decode_piece, decode(value, Part, where).pieces)
+    part = read_part(key, value, where)
+    if not isinstance(part, Part):
+        return [part.state] if part and part.state else []
+    pieces = map(_decode_piece, part.pieces)
     return [piece.state for piece in pieces if isinstance(piece, DeskPiece)]

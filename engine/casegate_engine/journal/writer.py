@@ -7,9 +7,11 @@ import msgspec
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from casegate_engine.daytime import DAY
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import SeenIds
 from casegate_engine.journal.format import (
+    CHECKPOINT_PREFIX,
     HEAD_KEY,
     STATE_FORMAT,
     DeskPiece,
@@ -38,6 +40,8 @@ _SWEEP_SPEED = 2
 # share of a generation. That bounds the number of transactions that a restore reads.
 _LEAST_SHARE = 1 / 10_000
 _LEAST_BYTES = 1000
+# One more than the days for which Kafka keeps a topic by default.
+_CHECKPOINT_DAYS = 8
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -55,29 +59,47 @@ class Journal:
             for number, table in _id_tables(desk).items()
         }
 
-    def entry(self, changed: Iterable[str], next_offset: int) -> list[tuple[bytes, bytes]]:
-        """The keys and values for one transaction."""
-        head, names = (
-            replace(self.head, next_offset=next_offset, desks=len(self._desks)),
-            set(changed),
-        )
-        state_bytes = sum(map(_state_bytes, self._desks.values()))
-        if head.format < STATE_FORMAT or (head.sweep is None and head.bytes_left <= 0):
-            head = _next_generation(head, max(state_bytes, _LEAST_GENERATION_BYTES))
+    def entry(
+        self, changed: Iterable[str], next_offset: int, wall_time: float = 0.0
+    ) -> list[tuple[bytes, bytes]]:
+        """The keys and values for one transaction. `wall_time` says when a checkpoint is due."""
+        head, names = replace(self.head, next_offset=next_offset), set(changed)
+        state_bytes, day = sum(map(_state_bytes, self._desks.values())), int(wall_time // DAY)
+        is_due = head.bytes_left <= 0 or day > head.checkpoint_day
+        if head.format < STATE_FORMAT or (head.sweep is None and is_due):
+            head = _next_generation(head, max(state_bytes, _LEAST_GENERATION_BYTES), day)
         pieces = [_encode(piece) for name in sorted(names) for piece in self._changes(name)]
-        pieces_bytes = sum(map(len, pieces))
-        cost = pieces_bytes + max(_LEAST_BYTES, int(state_bytes * _LEAST_SHARE))
+        cost = sum(map(len, pieces)) + max(_LEAST_BYTES, int(state_bytes * _LEAST_SHARE))
+        was_sweeping = head.sweep is not None
         if head.sweep:
             copies, sweep = self._sweep(head.sweep, int(_SWEEP_SPEED * cost), names)
             head = replace(head, sweep=sweep, earlier_parts=head.earlier_parts if sweep else 0)
             pieces += copies
-        for desk in (self._desks[name] for name in sorted(names)):
-            pieces.append(_encode(DeskPiece(desk.state, desk.seen.total)))
-            cost += len(pieces[-1])
+        states = self._states(names)
+        head = replace(head, bytes_left=head.bytes_left - cost - sum(map(len, states)))
+        checkpoint = was_sweeping and not head.sweep and head.slot.startswith("day")
+        return self._records(head, pieces + states, checkpoint=checkpoint)
+
+    def whole_state(self, generation: int, wall_time: float) -> list[tuple[bytes, bytes]]:
+        """All of the desks, as a generation that needs no other. Nothing counts before its head."""
+        head = _next_generation(self.head, _LEAST_GENERATION_BYTES, int(wall_time // DAY))
+        head, self._written = replace(head, generation=generation, sweep=None, earlier_parts=0), {}
+        pieces = [_encode(piece) for name in sorted(self._desks) for piece in self._changes(name)]
+        return self._records(head, pieces + self._states(self._desks), checkpoint=True)
+
+    def _states(self, names: Iterable[str]) -> list[bytes]:
+        desks = (self._desks[name] for name in sorted(names))
+        return [_encode(DeskPiece(desk.state, desk.seen.total)) for desk in desks]
+
+    def _records(
+        self, head: Head, pieces: list[bytes], *, checkpoint: bool
+    ) -> list[tuple[bytes, bytes]]:
         parts = [_encode(Part(head.generation, each)) for each in _in_parts(pieces)]
-        keys = [part_key(head.generation, head.parts + number) for number in range(len(parts))]
-        self.head = replace(head, parts=head.parts + len(parts), bytes_left=head.bytes_left - cost)
-        return [*zip(keys, parts, strict=True), (HEAD_KEY, msgspec.json.encode(self.head))]
+        keys = [part_key(head.slot, head.parts + number) for number in range(len(parts))]
+        self.head = replace(head, parts=head.parts + len(parts), desks=len(self._desks))
+        closing = [CHECKPOINT_PREFIX + head.slot.encode()] * checkpoint + [HEAD_KEY]
+        value = msgspec.json.encode(self.head)
+        return [*zip(keys, parts, strict=True), *((key, value) for key in closing)]
 
     def _changes(self, name: str) -> Iterator[Piece]:
         for number, table in _id_tables(self._desks[name]).items():
@@ -128,15 +150,20 @@ class Journal:
         return _id_pieces(name, ids, start, end), start if start > ids.window.start else None
 
 
-def _next_generation(head: Head, bytes_left: int) -> Head:
+def _next_generation(head: Head, bytes_left: int, day: int) -> Head:
+    slot, days_slot = "b" if head.slot == "a" else "a", f"day{day % _CHECKPOINT_DAYS}"
+    # After a long silence, the day's slot may be that of the generation which is still needed.
+    if day > head.checkpoint_day and days_slot != head.slot:
+        slot, head = days_slot, replace(head, checkpoint_day=day)
     return replace(
         head,
         format=STATE_FORMAT,
         generation=head.generation + 1,
         parts=0,
+        slot=slot,
         sweep=Sweep(),
         earlier_parts=head.parts,
-        earlier_format=head.format,
+        earlier_slot=head.slot,
         bytes_left=bytes_left,
     )
 

@@ -1,7 +1,9 @@
 """Named values -> the matrix that the classifier reads. Training and serving both come here."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from math import nan
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -9,7 +11,7 @@ from msgspec import Struct
 from casegate_engine.arrays import Floats, Integers, Table
 from casegate_engine.decoding.fields import Fields
 from casegate_engine.profiles.statistics import STATISTIC_PLACES
-from casegate_engine.spelling import read_category, read_number
+from casegate_engine.spelling import DecimalMark, column_key, read_category, read_number
 
 #: The code of a category that training did not keep. Like NaN, it goes right at every split.
 UNSEEN = -1.0
@@ -32,11 +34,27 @@ class Feature(Struct, frozen=True, omit_defaults=True):
     partner: str = ""
 
 
+class Unreadable(NamedTuple):
+    example: object
+    rows: int
+
+
+def _codes_of(categories: Sequence[str]) -> dict[str, float]:
+    """Each category's code, also under its folded case unless two categories share that."""
+    codes = {name: float(code) for code, name in enumerate(categories)}
+    folded = Counter(name.casefold() for name in categories)
+    return {n.casefold(): code for n, code in codes.items() if folded[n.casefold()] == 1} | codes
+
+
 class Encoder:
     """Makes (features, rows) matrices, with NaN for what is missing or unusable."""
 
-    def __init__(self, features: Sequence[Feature]) -> None:
+    def __init__(
+        self, features: Sequence[Feature], decimals: Mapping[str, DecimalMark] | None = None
+    ) -> None:
+        """`decimals` are for numbers that come as text. A history's have been read already."""
         self.features = features
+        self._marks = [(decimals or {}).get(each.key) for each in features]
         self.categorical = np.array([each.categories is not None for each in features], bool)
         self._places = {each.key: place for place, each in enumerate(features) if not each.profile}
         self._from_profiles = [
@@ -46,24 +64,33 @@ class Encoder:
         ]
         #: Which features come from columns.
         self.from_columns = np.array([not each.profile for each in features], bool)
-        self._codes = [
-            {name: float(code) for code, name in enumerate(each.categories or ())}
-            for each in features
-        ]
+        self._codes = [_codes_of(each.categories or ()) for each in features]
 
     def encode_value(self, place: int, value: object) -> float:
         codes = self._codes[place]
         if not codes:
-            number = read_number(value)
+            number = read_number(value, self._marks[place])
             return nan if number is None else number
-        if type(value) is str and value in codes:
-            return codes[value]
+        if type(value) is str and (code := codes.get(value.strip())) is not None:
+            return code
         name = read_category(value)
-        return nan if name is None else codes.get(name, UNSEEN)
+        return nan if name is None else codes.get(name, codes.get(name.casefold(), UNSEEN))
 
-    def encode_events(self, fields: Fields, rows: Integers, statistics: Statistics) -> Floats:
-        matrix = fields.matrix(rows, self._places, self.categorical, self.encode_value)
-        return self._with_statistics(matrix, statistics)
+    def encode_events(
+        self, fields: Fields, rows: Integers, statistics: Statistics
+    ) -> tuple[Floats, dict[int, Unreadable]]:
+        """Also return, by feature, the values that were there and could not be read."""
+        matrix, failures = fields.matrix(rows, self._places, self.categorical, self.encode_value)
+        unreadable: dict[int, Unreadable] = {}
+        for place, value, count in failures:
+            if isinstance(value, dict | list) or read_category(value) is not None:
+                earlier = unreadable.get(place, Unreadable(value, 0))
+                unreadable[place] = Unreadable(earlier.example, earlier.rows + count)
+        return self._with_statistics(matrix, statistics), unreadable
+
+    def place_of(self, name: str) -> int | None:
+        """Which feature comes from this column, if any does."""
+        return self._places.get(column_key(name))
 
     def _with_statistics(self, matrix: Floats, statistics: Statistics) -> Floats:
         for place, profile, statistic in self._from_profiles:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from casegate_engine.arrays import Floats, Integers, compiled
+from casegate_engine.cards import holds_card_number
 from casegate_engine.profiles.statistics import in_words
 from casegate_engine.records import Contribution
 from casegate_engine.scoring.features import UNSEEN, Encoder
@@ -47,7 +48,7 @@ class Scorer:
     def score(self, matrix: Floats) -> "Scores":
         """Score what the encoder made."""
         margins, leaves = self.forest.predict(matrix)
-        missing = int(np.count_nonzero(np.isnan(matrix)[self.encoder.from_columns]))
+        missing = np.count_nonzero(np.isnan(matrix), axis=1)
         unseen = int(np.count_nonzero(matrix[self.encoder.categorical] == UNSEEN))
         probabilities = self.calibration.probabilities(margins)
         return Scores(probabilities, missing, unseen, matrix, leaves, self)
@@ -59,7 +60,7 @@ class Scorer:
         if categories := found.categories:
             value = categories[int(encoded)] if encoded >= 0 else None
         else:
-            value = encoded if math.isfinite(encoded) else None
+            value = encoded if math.isfinite(encoded) and not holds_card_number(encoded) else None
             if found.profile:
                 words = f"{found.profile}: {in_words(found.statistic, value, found.partner)}"
                 return Contribution(self.names[feature], value, log_odds, words)
@@ -71,8 +72,9 @@ class Scores:
     """The probabilities of some rows, with what it takes to explain them."""
 
     probabilities: Floats
-    #: How many feature values were missing, and how many were categories that training never saw.
-    missing: int
+    #: For each feature, in how many rows it was missing.
+    missing: Integers
+    #: How many values were categories that training never saw.
     unseen: int
     matrix: Floats
     leaves: Integers

@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError
 from aiokafka.protocol.metadata import MetadataRequest
 
 from casegate_engine.errors import BrokerError, quoted
+from casegate_engine.stream.tokens import AsyncTokenFile, TokenFile, read_token
 
 _PROBE_SECONDS = 4
 
@@ -28,19 +29,53 @@ class Connection:
     sasl_mechanism: str | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    #: For OAUTHBEARER.
+    token_file: Path | None = None
+    #: A client certificate, and its key unless the same file holds that.
+    certificate_file: Path | None = None
+    key_file: Path | None = None
+    key_password: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if (self.sasl_mechanism == "OAUTHBEARER") != (self.token_file is not None):
+            raise BrokerError("--sasl-mechanism OAUTHBEARER and --sasl-token-file go together.")
+        login = self.sasl_mechanism, self.username, self.password
+        if not self.token_file and any(login[:2]) and not all(login):
+            raise BrokerError(
+                "A SASL login needs all of --sasl-mechanism, --sasl-username and a password, from "
+                "CASEGATE_SASL_PASSWORD or --sasl-password-file."
+            )
+        if self.key_file and not self.certificate_file:
+            raise BrokerError("--tls-key is the key of a certificate. Add --tls-cert.")
+
+    @cached_property
+    def ssl_context(self) -> ssl.SSLContext | None:
+        if not (self.tls or self.ca_file or self.certificate_file):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise BrokerError(
+                f"Cannot read --tls-ca {self.ca_file}: {error}. Give a PEM file."
+            ) from None
+        try:
+            if self.certificate_file:  # With no password at all, OpenSSL would prompt for one.
+                context.load_cert_chain(
+                    self.certificate_file, self.key_file, self.key_password or ""
+                )
+        except OSError as error:
+            raise BrokerError(
+                f"Cannot use --tls-cert {self.certificate_file}: {error}. Give PEM files of a "
+                "certificate and its key, and any password as CASEGATE_TLS_KEY_PASSWORD."
+            ) from None
+        return context
 
     @cached_property
     def security(self) -> dict[str, Any]:
-        """Settings that aiokafka and kafka-python both take."""
-        encrypted = self.tls or self.ca_file is not None
-        settings: dict[str, Any] = {"security_protocol": "SSL" if encrypted else "PLAINTEXT"}
-        if encrypted:
-            try:
-                settings["ssl_context"] = ssl.create_default_context(cafile=self.ca_file)
-            except OSError as error:
-                raise BrokerError(
-                    f"Cannot read --tls-ca {self.ca_file}: {error}. Give a PEM file."
-                ) from None
+        """Settings that aiokafka takes."""
+        settings: dict[str, Any] = {"security_protocol": "SSL" if self.ssl_context else "PLAINTEXT"}
+        if self.ssl_context:
+            settings["ssl_context"] = self.ssl_context
         if self.sasl_mechanism:
             settings |= {
                 "security_protocol": f"SASL_{settings['security_protocol']}",
@@ -48,15 +83,26 @@ class Connection:
                 "sasl_plain_username": self.username,
                 "sasl_plain_password": self.password,
             }
+        if self.token_file:
+            settings["sasl_oauth_token_provider"] = AsyncTokenFile(self.token_file)
         return settings
 
     @property
     def options(self) -> dict[str, Any]:
+        """For aiokafka's clients."""
         return {"bootstrap_servers": self.servers, "client_id": "casegate"} | self.security
 
     @property
+    def blocking_options(self) -> dict[str, Any]:
+        """For kafka-python's."""
+        tokens = (
+            {"sasl_oauth_token_provider": TokenFile(self.token_file)} if self.token_file else {}
+        )
+        return self.options | tokens
+
+    @property
     def admin_options(self) -> dict[str, Any]:
-        return self.options | {"bootstrap_timeout_ms": 5000, "request_timeout_ms": 15_000}
+        return self.blocking_options | {"bootstrap_timeout_ms": 5000, "request_timeout_ms": 15_000}
 
     def check(self) -> None:
         asyncio.run(self.probe())
@@ -69,6 +115,8 @@ class Connection:
             raise BrokerError(
                 f"--broker is {quoted(self.servers)}. Write it as host:port."
             ) from None
+        if self.token_file:
+            read_token(self.token_file)
         failures = await asyncio.gather(*(self._try(host, port) for host, port, _ in hosts))
         if all(failures):
             raise BrokerError(f"Cannot use Kafka at {self.servers}: {failures[0]}.")
@@ -82,19 +130,21 @@ class Connection:
         except ssl.SSLCertVerificationError as error:
             return f"its certificate is not trusted ({error.verify_message}). Check --tls-ca"
         except ssl.SSLError as error:
-            return f"TLS failed ({error.reason}). Check that this port speaks TLS"
+            return f"TLS failed ({error.reason}). Check that this port speaks TLS, and --tls-cert"
         except (ConnectionRefusedError, socket.gaierror, TimeoutError) as error:
             cause = error.strerror or f"no answer in {_PROBE_SECONDS} s"
             return (
                 f"it is unreachable ({cause}). Check --broker, or start one with `casegate broker`"
             )
         except (KafkaError, OSError, ValueError, OverflowError) as error:
+            if self.token_file:
+                return f"it refused the token in {self.token_file}. Check that it is current"
             if "Sasl" in type(error).__name__:
                 return (
                     f"it refused the {self.sasl_mechanism} login of {self.username!r}. Check the "
                     "user, the password and the mechanism"
                 )
-            return "it closed the connection. Check the port, and whether it needs --tls or SASL"
+            return "it hung up. Check the port, and whether it needs --tls, --tls-cert or SASL"
         finally:
             if link:
                 link.close()

@@ -1,15 +1,11 @@
 """Reads the decisions and completions that a prefix holds, as JSON Lines."""
 
-import asyncio
 import time
 from collections.abc import Callable, Sequence
 
-from aiokafka.errors import KafkaError
-
 from casegate_engine.daytime import DAY
-from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
-from casegate_engine.stream.log import open_log
+from casegate_engine.stream.log import open_log, run_reading
 from casegate_engine.stream.topics import Topics, served_partitions
 
 
@@ -41,7 +37,4 @@ def export_records(
                     count += len(records)
         return count
 
-    try:
-        return asyncio.run(read())
-    except (KafkaError, TimeoutError) as error:
-        raise BrokerError(f"Reading the topics failed with {error!r}. Run this again.") from None
+    return run_reading(read(), "export")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from aiokafka import ConsumerRecord
 
-from casegate_engine.bundle.store import Store
+from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.journal.format import Head
@@ -18,6 +18,12 @@ def receipt_time(record: ConsumerRecord) -> float:
     return milliseconds / 1000 if milliseconds >= 0 else math.inf
 
 
+def origin_of(record: ConsumerRecord, header: str) -> tuple[int, int] | None:
+    """The partition and offset of the record that this one is a copy of, by one of its headers."""
+    partition, _, offset = (dict(record.headers).get(header) or b"").partition(b":")
+    return (int(partition), int(offset)) if partition.isdigit() and offset.isdigit() else None
+
+
 def batch_of(records: list[ConsumerRecord]) -> Batch:
     return Batch(
         [record.value or b"" for record in records],
@@ -27,7 +33,7 @@ def batch_of(records: list[ConsumerRecord]) -> Batch:
 
 
 def partition_decider(
-    store: Store,
+    store: Catalog,
     topics: Topics,
     head: Head,
     number: int,

@@ -1,17 +1,25 @@
 """Reads committed records straight from a partition, outside any consumer group."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka.errors import KafkaError
 
+from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.rights import denial
 
 # Longer than a dead worker's open transaction can hold a reader up.
 _READ_TIMEOUT_SECONDS = 30
 _CLOSE_SECONDS = 2
+_STRETCH_BYTES = 32_000_000
+_RECORD_OVERHEAD_BYTES = 500
+
+Answer = TypeVar("Answer")
 
 
 class Log:
@@ -27,11 +35,18 @@ class Log:
         end = await self._uncommitted.end_offsets([where])
         return first[where], end[where]
 
-    async def held_up(self, partitions: list[TopicPartition]) -> list[TopicPartition]:
-        """The partitions in which an open transaction holds up `read_committed` readers."""
+    async def committed_span(self, topic: str, partition: int) -> tuple[int, int]:
+        """The first offset, and the end of what can be read now."""
+        where = TopicPartition(topic, partition)
+        first = await self._committed.beginning_offsets([where])
+        end = await self._committed.end_offsets([where])
+        return first[where], end[where]
+
+    async def held_up(self, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
+        """The partitions in which a transaction is open, each with the offset where it begins."""
         ends = await self._uncommitted.end_offsets(partitions)
         stable = await self._committed.end_offsets(partitions)
-        return [each for each in partitions if stable[each] < ends[each]]
+        return {each: stable[each] for each in partitions if stable[each] < ends[each]}
 
     async def offset_at(self, topic: str, partition: int, time: float) -> int | None:
         """The first record stamped at or after `time`."""
@@ -41,7 +56,7 @@ class Log:
 
     async def read(
         self, topic: str, partition: int, start: int, end: int
-    ) -> AsyncIterator[list[ConsumerRecord]]:
+    ) -> AsyncGenerator[list[ConsumerRecord]]:
         """Offsets have gaps, so the end is known by position and not by the last record."""
         if start >= end:
             return
@@ -57,6 +72,29 @@ class Log:
                     position = await consumer.position(where)
             yield [record for record in records if record.offset < end]
         consumer.pause(where)
+
+    async def read_backwards(
+        self, topic: str, partition: int, first: int, end: int
+    ) -> AsyncGenerator[ConsumerRecord]:
+        """Kafka only reads forwards, so ever longer stretches are held and given in reverse."""
+        stop, offsets = end, 16
+        while stop > first:
+            start, size = max(first, stop - offsets), 0
+            held: deque[ConsumerRecord] = deque()
+            async for records in self.read(topic, partition, start, stop):
+                held += records
+                size += sum(map(_size, records))
+                while size > 2 * _STRETCH_BYTES:  # The earliest are left for the next stretch.
+                    size -= _size(held.popleft())
+                    start = held[0].offset
+            for record in reversed(held):
+                yield record
+            offsets = max(16, int((stop - start) * min(8, _STRETCH_BYTES / max(size, 1))))
+            stop = start
+
+
+def _size(record: ConsumerRecord) -> int:
+    return len(record.value or b"") + _RECORD_OVERHEAD_BYTES
 
 
 @asynccontextmanager
@@ -78,6 +116,16 @@ async def open_log(connection: Connection) -> AsyncIterator[Log]:
         yield Log(*consumers)
     finally:
         await asyncio.gather(*map(close_client, consumers))
+
+
+def run_reading(reading: Coroutine[Any, Any, Answer], command: str) -> Answer:
+    """Run a command's reading to its end, and turn a failure of Kafka into words."""
+    try:
+        return asyncio.run(reading)
+    except (KafkaError, TimeoutError) as error:
+        raise denial(error, command) or BrokerError(
+            f"Reading the topics failed with {error!r}. Run `casegate {command}` again."
+        ) from None
 
 
 async def close_client(client: Any) -> None:

@@ -1,16 +1,17 @@
-"""Reads a partition of the state topic backwards, until the journal has all that it needs."""
+"""Reads a partition of the state topic: its latest state, or an earlier one for an audit."""
 
-from collections import deque
+from collections import Counter
+from contextlib import aclosing
 
-from aiokafka import ConsumerRecord
-
-from casegate_engine.journal.format import damaged
+from casegate_engine.journal.format import (
+    CHECKPOINT_PREFIX,
+    HEAD_KEY,
+    damaged,
+    read_head,
+    read_part,
+)
 from casegate_engine.journal.reader import Reader, Saved
 from casegate_engine.stream.log import Log
-
-# Kafka only reads forwards, so a stretch of offsets is held in memory and then taken in reverse.
-_STRETCH_BYTES = 32_000_000
-_RECORD_OVERHEAD_BYTES = 500
 
 
 async def read_saved(
@@ -19,25 +20,51 @@ async def read_saved(
     """Return the last committed state, if there is one, and the state partition's end."""
     first, end = await log.span(topic, partition)
     where = f"{topic}, partition {partition},"
-    reader, stop, offsets = Reader(where, states_only=states_only), end, 16
-    while stop > first and not reader.done:
-        start, size = max(first, stop - offsets), 0
-        held: deque[ConsumerRecord] = deque()
-        async for records in log.read(topic, partition, start, stop):
-            held += records
-            size += sum(map(_size, records))
-            while size > 2 * _STRETCH_BYTES:  # The earliest are left for the next stretch.
-                size -= _size(held.popleft())
-                start = held[0].offset
-        for record in reversed(held):
-            reader.take(record.key, record.value)
-        offsets = max(16, int((stop - start) * min(8, _STRETCH_BYTES / max(size, 1))))
-        stop = start
-    saved = reader.result()
+    saved = await _read_back(
+        log, topic, partition, range(first, end), Reader(where, states_only=states_only)
+    )
     if saved is None and first > 0:
         raise damaged(where, "its records were deleted")
     return saved, end
 
 
-def _size(record: ConsumerRecord) -> int:
-    return len(record.value or b"") + _RECORD_OVERHEAD_BYTES
+async def read_earliest(
+    log: Log, topic: str, partition: int, input_offset: int, end: int
+) -> Saved | None:
+    """The earliest whole state that had read the input at least up to `input_offset`.
+
+    Before compaction, that is the state after some transaction. After it, it is a checkpoint.
+    """
+    first, where = (await log.span(topic, partition))[0], f"{topic}, partition {partition},"
+    # By generation, how many of its parts are there, from the first on and with none missing.
+    present: Counter[int] = Counter()
+    async with aclosing(log.read(topic, partition, first, end)) as batches:
+        async for record in (each async for batch in batches for each in batch):
+            if part := read_part(record.key, record.value, where):
+                present[part.generation] += (
+                    int(record.key.rpartition(b"-")[2]) == present[part.generation]
+                )
+            elif record.key == HEAD_KEY or (record.key or b"").startswith(CHECKPOINT_PREFIX):
+                head = read_head(record.value, where)
+                is_whole = present[head.generation] >= head.parts
+                is_whole &= present[head.generation - 1] >= head.earlier_parts
+                if is_whole and head.next_offset >= input_offset:
+                    break
+        else:
+            return None
+    reader = Reader(where)
+    reader.start(head)
+    return await _read_back(log, topic, partition, range(first, record.offset), reader)
+
+
+async def _read_back(
+    log: Log, topic: str, partition: int, offsets: range, reader: Reader
+) -> Saved | None:
+    async with aclosing(
+        log.read_backwards(topic, partition, offsets.start, offsets.stop)
+    ) as records:
+        async for record in records:
+            reader.take(record.key, record.value)
+            if reader.done:
+                break
+    return reader.result()

@@ -7,7 +7,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from kafka import KafkaAdminClient
-from kafka.errors import KafkaError, TopicAlreadyExistsError
+from kafka.errors import (
+    ClusterAuthorizationFailedError,
+    KafkaError,
+    TopicAlreadyExistsError,
+    TopicAuthorizationFailedError,
+)
 from kafka.partitioner import murmur2
 
 from casegate_engine.errors import BrokerError, CasegateError, quoted
@@ -15,8 +20,10 @@ from casegate_engine.stream.connection import Connection
 
 #: The header on an event that was forwarded home: `PARTITION:OFFSET` of the original.
 FORWARDED_FROM = "casegate-forwarded-from"
+#: The header on an event that was taken from the user's own topic, in the same form.
+SOURCE = "casegate-source"
 _MOST_REPLICAS = 3
-_STATE_SETTINGS = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
+_COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class Topics:
     prefix: str = "casegate"
     #: Set for a shadow, which reads the events under `prefix` and writes only under this.
     output_prefix: str | None = None
+    #: Set for a shadow with a source of its own, which takes only its bundles from the live prefix.
+    bundles_prefix: str | None = None
 
     def __post_init__(self) -> None:
         for prefix in (self.prefix, self.group):
@@ -67,6 +76,15 @@ class Topics:
         return f"{self.group}.state"
 
     @property
+    def bundles(self) -> str:
+        return f"{self.bundles_prefix or self.prefix}.bundles"
+
+    @property
+    def apart(self) -> "Topics":
+        """The topics of a shadow that reads a source itself, and so has its own events."""
+        return Topics(self.group, None, self.prefix)
+
+    @property
     def outputs(self) -> tuple[str, ...]:
         return self.decisions, self.completions, self.dead_letters, self.state
 
@@ -106,16 +124,46 @@ def create_topics(connection: Connection, topics: Topics, partitions: int | None
         wanted = partitions or counts.get(topics.events, 1)
         names = (topics.events, *topics.outputs)
         _check_counts(counts, wanted)
-        replicas = min(_MOST_REPLICAS, len(admin.describe_cluster()["brokers"]))
         for name in (name for name in names if name not in counts):
-            settings = {"min.insync.replicas": str(max(1, replicas - 1))}
-            settings |= _STATE_SETTINGS if name == topics.state else {}
-            layout = {"num_partitions": wanted, "replication_factor": replicas, "configs": settings}
-            with suppress(TopicAlreadyExistsError):  # Another worker was quicker.
-                admin.create_topics({name: layout})
+            _create(admin, name, wanted, _COMPACTED if name == topics.state else {})
         admin.wait_for_topics(names)
         _check_counts(_counts(admin, topics), wanted)
     return wanted
+
+
+def _create(admin: KafkaAdminClient, name: str, partitions: int, settings: dict[str, str]) -> None:
+    replicas = min(_MOST_REPLICAS, len(admin.describe_cluster()["brokers"]))
+    settings = settings | {"min.insync.replicas": str(max(1, replicas - 1))}
+    layout = {"num_partitions": partitions, "replication_factor": replicas, "configs": settings}
+    with suppress(TopicAlreadyExistsError):  # Another process was quicker.
+        admin.create_topics({name: layout})
+
+
+def create_bundle_topic(connection: Connection, topics: Topics) -> bool:
+    """Create it if it is missing. Return False if this user may not."""
+    with _admin(connection) as admin:
+        if topics.bundles not in admin.list_topics():
+            try:
+                _create(admin, topics.bundles, 2, _COMPACTED)
+            except (TopicAuthorizationFailedError, ClusterAuthorizationFailedError):
+                return False
+            admin.wait_for_topics([topics.bundles])
+        if len(admin.describe_topics([topics.bundles])[0]["partitions"]) < 2:
+            raise CasegateError(f"{topics.bundles} needs two partitions. Add one, or delete it.")
+    return True
+
+
+def existing_topics(connection: Connection) -> set[str]:
+    """Those that this user may see."""
+    connection.check()
+    with _admin(connection) as admin:
+        return set(admin.list_topics())
+
+
+def as_served(connection: Connection, topics: Topics) -> Topics:
+    """For a reader of a shadow's topics: which kind of shadow wrote them."""
+    is_apart = topics.shadow and topics.apart.events in existing_topics(connection)
+    return topics.apart if is_apart else topics
 
 
 def _check_counts(counts: dict[str, int], wanted: int) -> None:
@@ -133,7 +181,7 @@ def served_partitions(connection: Connection, topics: Topics) -> int:
     connection.check()
     with _admin(connection) as admin:
         counts = _counts(admin, topics)
-    for name in (topics.events, *topics.outputs):
+    for name in topics.outputs:
         if name not in counts:
             raise CasegateError(f"{name} does not exist. Check --prefix, or run `casegate serve`.")
     return counts[topics.state]

@@ -39,7 +39,7 @@ async def fence(committer: Committer, reader: Log, setup: Setup, number: int) ->
     committed = _COMMITTED.get(setup.endings.get(number, "")) if held_up else None
     await committer.fence()
     # The input may only be busy with another's transaction, which our marker does not touch.
-    if committed is not None and (held_up := await reader.held_up(held_up)):
+    if committed is not None and (held_up := await reader.held_up(list(held_up))):
         await committer.mark(held_up, commit=committed)
         if any(each.topic != topics.events for each in held_up):
             log.warning(

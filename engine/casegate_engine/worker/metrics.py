@@ -1,6 +1,6 @@
 """What a worker tells Prometheus. Only committed work is counted."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -9,60 +9,69 @@ from prometheus_client.registry import Collector
 
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.warmth import cold_profiles
+from casegate_engine.input_watch import InputWatch
 from casegate_engine.worker.outbox import Outbox
 
 _COMMIT_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+# These are read from the partitions at the time of a scrape. Each has a help text and its labels.
+_GAUGES = {
+    "busy_analysts": ("Open cases.", "desk", "class"),
+    "analysts": ("The head count.", "desk"),
+    "waiting": ("Transactions that wait for an analyst.", "desk"),
+    "active_bundle": ("1 for the bundle that a desk runs.", "desk", "bundle"),
+    "profile_entities": ("Entities in a profile.", "desk", "profile"),
+    "profile_cold": ("1 while a profile is too cold to score well.", "desk", "profile"),
+    "feature_missing": ("1 for a feature that recent transactions lack.", "desk", "feature"),
+    "lag": ("Committed input offsets not yet handled.", "partition"),
+    "source_lag": ("Offsets of the source not yet taken in.", "partition"),
+    "waiting_for_registry": ("1 while records wait for the schema registry.", "partition"),
+}
+_LIFETIME_COUNTERS = {
+    "duplicates": ("Transactions dropped for a repeated id.", "desk"),
+    "stray_completions": ("Completions dropped as their case was not open.", "desk"),
+}
+
+#: The name of a metric, the values of its labels, and its own.
+Reading = tuple[str, tuple[object, ...], float]
+
+
+def desk_readings(desk: Desk, watch: InputWatch | None) -> Iterator[Reading]:
+    state, name = desk.state, desk.state.name
+    yield from (("busy_analysts", (name, each), count) for each, count in desk.busy.items())
+    yield "analysts", (name,), desk.head_count
+    yield "waiting", (name,), len(state.waiting)
+    yield "active_bundle", (name, state.bundle), 1
+    yield "duplicates", (name,), state.duplicates
+    yield "stray_completions", (name,), state.stray_completions
+    cold = cold_profiles(state, desk.bundle)
+    for profile in (each for each in state.profiles if each.unused_since is None):
+        yield "profile_entities", (name, profile.settings.name), profile.entities
+        yield "profile_cold", (name, profile.settings.name), profile.settings.name in cold
+    yield from (("feature_missing", (name, each), 1) for each in (watch.gone if watch else ()))
 
 
 @dataclass(eq=False)
-class _DeskCollector(Collector):
-    """Read from the desks that the worker holds at the time of the scrape."""
-
-    desks: Callable[[], Mapping[str, Desk]]
-    lags: Callable[[], Mapping[int, int]]
+class _Readings(Collector):
+    read: Callable[[], Iterable[Reading]]
 
     def collect(self) -> Iterator[Metric]:
-        def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
-            return GaugeMetricFamily(f"casegate_{name}", text, labels=labels)
-
-        def counter(name: str, text: str) -> CounterMetricFamily:
-            return CounterMetricFamily(f"casegate_{name}", text, labels=["desk"])
-
-        busy = gauge("busy_analysts", "Open cases.", "desk", "class")
-        present = gauge("analysts", "The head count.", "desk")
-        waiting = gauge("waiting", "Transactions that wait for an analyst.", "desk")
-        bundle = gauge("active_bundle", "1 for the bundle that a desk runs.", "desk", "bundle")
-        lag = gauge("lag", "Committed input offsets not yet handled.", "partition")
-        entities = gauge("profile_entities", "Entities in a profile.", "desk", "profile")
-        cold = gauge(
-            "profile_cold", "1 while a profile is too cold to score well.", "desk", "profile"
-        )
-        duplicates = counter("duplicates", "Transactions dropped for a repeated id.")
-        strays = counter("stray_completions", "Completions dropped as their case was not open.")
-        for name, desk in self.desks().items():
-            for class_name, count in desk.busy.items():
-                busy.add_metric([name, class_name], count)
-            lacking = cold_profiles(desk.state, desk.bundle)
-            for profile in (each for each in desk.state.profiles if each.unused_since is None):
-                labels = [name, profile.settings.name]
-                entities.add_metric(labels, profile.entities)
-                cold.add_metric(labels, profile.settings.name in lacking)
-            present.add_metric([name], desk.head_count)
-            waiting.add_metric([name], len(desk.state.waiting))
-            bundle.add_metric([name, desk.state.bundle], 1)
-            duplicates.add_metric([name], desk.state.duplicates)
-            strays.add_metric([name], desk.state.stray_completions)
-        for number, behind in self.lags().items():
-            lag.add_metric([str(number)], behind)
-        yield from (busy, present, waiting, bundle, lag, entities, cold, duplicates, strays)
+        families = {
+            name: family(f"casegate_{name}", text, labels=labels)
+            for family, table in (
+                (GaugeMetricFamily, _GAUGES),
+                (CounterMetricFamily, _LIFETIME_COUNTERS),
+            )
+            for name, (text, *labels) in table.items()
+        }
+        for name, labels, value in self.read():
+            families[name].add_metric(list(map(str, labels)), value)
+        return iter(families.values())
 
 
 class Metrics:
-    def __init__(
-        self, desks: Callable[[], Mapping[str, Desk]], lags: Callable[[], Mapping[int, int]]
-    ) -> None:
+    def __init__(self, read: Callable[[], Iterable[Reading]]) -> None:
         self.registry = registry = CollectorRegistry()
-        registry.register(_DeskCollector(desks, lags))
+        registry.register(_Readings(read))
         ProcessCollector(registry=registry)
 
         def counter(name: str, text: str, *labels: str) -> Counter:
@@ -72,6 +81,7 @@ class Metrics:
             name: counter(name, text)
             for name, text in (
                 ("events", "Input events handled."),
+                ("source_records", "Records taken from the source."),
                 ("forwarded", "Events found away from their desk's partition."),
                 ("missing_features", "Feature values absent or unusable."),
                 ("unseen_categories", "Categories that the classifier does not know."),
@@ -80,6 +90,8 @@ class Metrics:
         self._records = {
             "decision": counter("decisions", "Decisions.", "desk", "decision", "reason"),
             "action": counter("actions", "Decisions that have an action.", "desk", "action"),
+            "passed_over": counter("passed_over", "Records that were no new transaction.", "kind"),
+            "unreadable": counter("unreadable_features", "Values not read.", "desk", "feature"),
             "completion": counter("completions", "Cases ended.", "desk", "outcome"),
             "dead_letter": counter("dead_letters", "Events refused.", "reason"),
         }

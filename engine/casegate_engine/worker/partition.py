@@ -5,6 +5,9 @@
 3. Step the desks through what is fetched, gathering the records in an outbox.
 4. Whenever no commit is under way, commit the outbox and the desks' state together.
 
+If the worker has a source, the partition of its desk also takes that in. Its events, and how far it
+has been read, join the same commits, and come back through the input topic in a later fetch.
+
 So a commit holds a few events when it is quiet, and thousands under a backlog. After any failure
 the outcome of a commit is unknown, so all that is in memory is dropped, and it starts again.
 """
@@ -12,27 +15,38 @@ the outcome of a commit is unknown, so all that is in memory is dropped, and it 
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from functools import cache
 
 from aiokafka import ConsumerRecord, TopicPartition
+from msgspec import structs
 
+from casegate_engine.bundle.format import Bundle
 from casegate_engine.decider import SLICE_EVENTS
 from casegate_engine.desk.desk import Desk
 from casegate_engine.errors import CasegateError
+from casegate_engine.input_watch import InputWatch
+from casegate_engine.intake.intake import Source
 from casegate_engine.stream.inputs import batch_of
 from casegate_engine.stream.log import open_log
+from casegate_engine.stream.source_topic import open_source
+from casegate_engine.stream.topics import home_partition
 from casegate_engine.worker.fencing import fence
-from casegate_engine.worker.metrics import Metrics
+from casegate_engine.worker.metrics import Metrics, Reading, desk_readings
 from casegate_engine.worker.outbox import Outbox
+from casegate_engine.worker.registry_wait import RegistryWait
 from casegate_engine.worker.restore import Setup, restore
+from casegate_engine.worker.source_pump import SourcePump, open_intake
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
 _RESTORE_SECONDS = 60
 # After each slice, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
+# One commit takes in so much of the source, while the desks are within so many events of it.
+_TAKEN_BYTES, _MOST_TAKEN_AHEAD = 4_000_000, 30_000
 
 log = logging.getLogger("casegate")
 
@@ -81,10 +95,21 @@ class Partition:
         self._wake = asyncio.Event()
         self._failure: Exception | None = None
         self._stopping = False
+        self.registry = RegistryWait()
+        self._pump: SourcePump | None = None
+        self._watches: dict[str, InputWatch] = {}
 
     @property
     def lag(self) -> int:
         return max(0, self.end - self.position)
+
+    def readings(self) -> Iterator[Reading]:
+        yield "lag", (self.number,), self.lag
+        yield "waiting_for_registry", (self.number,), self.registry.is_waiting
+        for name, desk in self.desks.items():
+            yield from desk_readings(desk, self._watches.get(name))
+        for number, lag in self._pump.lags.items() if self._pump else ():
+            yield "source_lag", (number,), lag
 
     def deliver(self, fetch: Fetch) -> None:
         if fetch.start != self._delivered:
@@ -107,11 +132,12 @@ class Partition:
 
     async def run(self) -> None:
         try:
-            async with asyncio.timeout(_RESTORE_SECONDS):
-                await self._take_over()
-            while not self._stopping:
-                await self._work()
-            await self._flush()
+            async with AsyncExitStack() as clients:
+                async with asyncio.timeout(_RESTORE_SECONDS):
+                    await self._take_over(clients)
+                while not self._stopping:
+                    await self._work()
+                await self._flush()
         finally:
             self.cursor = None
             if self._committing:
@@ -120,21 +146,52 @@ class Partition:
     async def close(self) -> None:
         await self._committer.close()
 
-    async def _take_over(self) -> None:
+    async def _take_over(self, clients: AsyncExitStack) -> None:
         started = time.monotonic()
         async with open_log(self._setup.connection) as reader:
             await fence(self._committer, reader, self._setup, self.number)
             restored = await restore(reader, self._setup, self.number)
         self._decider, self._journal = restored.decider, restored.journal
-        self.desks = restored.decider.desks
+        self.desks, self._watches = restored.decider.desks, restored.decider.watches
         self._delivered = self.position = restored.position
         self.end = restored.end
-        if restored.fresh:  # From now on, input that goes missing is noticed.
+        source = self._setup.source
+        if source and home_partition(source.desk, self._setup.partitions) == self.number:
+            await self._start_intake(source, clients)
+        elif saved := self._journal.head.source:
+            log.warning("This prefix took in %s, and this worker has no --source.", saved.topic)
+        if restored.fresh or self._has_taken_in():  # From now on, lost input is noticed.
             await self._start_commit()
         self._metrics.restore_seconds.set(time.monotonic() - started)
         log.info("Serving partition %d from offset %d.", self.number, self.position)
         self.cursor = self.position
         self._on_room()
+
+    async def _start_intake(self, source: Source, clients: AsyncExitStack) -> None:
+        setup = self._setup
+
+        @cache
+        def first_bundle() -> Bundle:
+            return setup.store.choose(setup.candidates.get(source.desk), source.desk)
+
+        def bundle() -> Bundle:
+            return self.desks[source.desk].bundle if source.desk in self.desks else first_bundle()
+
+        def stopped(task: asyncio.Task[None]) -> None:
+            error = None if task.cancelled() else task.exception()
+            self.fail(
+                error if isinstance(error, Exception) else ConnectionError("the source closed")
+            )
+
+        topic = await clients.enter_async_context(open_source(setup.connection, source.topic))
+        intake = await open_intake(setup, source, topic, self._journal.head.source, bundle)
+        self._pump = SourcePump(setup, topic, intake, self.registry)
+        pumping = asyncio.create_task(self._pump.run(self._wake.set))
+        pumping.add_done_callback(stopped)
+        clients.callback(pumping.cancel)
+
+    def _has_taken_in(self) -> bool:
+        return bool(self._pump and self._pump.intake.progress != self._journal.head.source)
 
     async def _work(self) -> None:
         """Do the next thing that there is to do, or wait for one."""
@@ -150,7 +207,12 @@ class Partition:
             await self._step()
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
             self._outbox.add_events(self._ticker.due(self.desks, time.monotonic(), time.time()))
-        if idle and (self._stepped > self.position or self._outbox.messages):
+        if idle and self._pump and self.end - self._stepped < _MOST_TAKEN_AHEAD:
+            intake = self._pump.intake
+            self._outbox.add_taken(intake.take(_TAKEN_BYTES), intake.source.desk)
+        if idle and (
+            self._stepped > self.position or self._outbox.messages or self._has_taken_in()
+        ):
             self._start_commit()
         if stepping:
             for _ in range(_TURNS):
@@ -166,7 +228,10 @@ class Partition:
 
     async def _step(self) -> None:
         records = self._unstepped[:SLICE_EVENTS]
-        result = self._decider.process(batch_of(records))
+        batch = batch_of(records)
+        if self._setup.event_format:
+            await self.registry.until_readable(self._setup.event_format, batch.values)
+        result = self._decider.process(batch)
         del self._unstepped[: result.handled]
         self._outbox.add(result, records)
         self._setup.notices.show(result.notices)
@@ -191,7 +256,11 @@ class Partition:
         """Serialise the desks now, so that they can take more events while the commit runs."""
         outbox, self._outbox, position = self._outbox, self._new_outbox(), self._stepped
         state = TopicPartition(self._setup.topics.state, self.number)
-        entry = self._journal.entry(outbox.touched, position)
+        if self._pump:
+            self._journal.head = structs.replace(
+                self._journal.head, source=self._pump.intake.progress
+            )
+        entry = self._journal.entry(outbox.touched, position, self._setup.wall_time())
         outbox.messages[state] = [(key, value, None, None) for key, value in entry]
 
         async def commit() -> None:

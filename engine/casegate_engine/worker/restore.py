@@ -1,13 +1,19 @@
 """Rebuilds a partition's decider from the state topic, or says why it must not be served."""
 
 import logging
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from casegate_engine.bundle.store import Store
+from msgspec import structs
+
+from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.decider import Decider
+from casegate_engine.decoding.format_names import FormatName
+from casegate_engine.decoding.formats import Format
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.errors import CasegateError
+from casegate_engine.intake.intake import Source
 from casegate_engine.journal.format import STATE_FORMAT, Head
 from casegate_engine.journal.reader import Saved
 from casegate_engine.journal.writer import Journal
@@ -28,13 +34,19 @@ class Setup:
     connection: Connection
     topics: Topics
     partitions: int
-    store: Store
+    store: Catalog
     completion_rule: CompletionRule
     #: The bundle that a shadow tries on a desk, in place of the published one.
     candidates: Mapping[str, str] = field(default_factory=dict)
     accept_lost_input: bool = False
     #: By partition, how its last transaction ended, until `fencing` has written its markers.
     endings: dict[int, str] = field(default_factory=dict)
+    source: Source | None = None
+    #: How the events in the input topic are wrapped. With a source, they are plain.
+    format_name: FormatName = "json"
+    event_format: Format | None = None
+    mask_card_numbers: bool = False
+    wall_time: Callable[[], float] = time.time
     notices: NoticeLog = field(default_factory=NoticeLog)
 
     def first_bundle(self, desk: str, position: int) -> str | None:
@@ -62,11 +74,17 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     )
     _check_head(setup, number, saved.head, first, end)
     decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
+    decider.event_format, decider.mask_card_numbers = setup.event_format, setup.mask_card_numbers
     for name, state in saved.states.items():
         _check_bundle(setup, name, state.bundle)
         decider.desks[name] = saved.desk(name, setup.store.load(state.bundle))
+    if (taken := saved.head.source) and setup.source and setup.source.desk != taken.desk:
+        raise CasegateError(
+            f"{taken.topic} was taken in for desk {taken.desk!r}. Give that --desk."
+        )
+    head = structs.replace(saved.head, event_format=setup.format_name)
     position = max(first, saved.head.next_offset)
-    return Restored(decider, Journal(saved.head, decider.desks), position, end, fresh=not found)
+    return Restored(decider, Journal(head, decider.desks), position, end, fresh=not found)
 
 
 def _check_head(setup: Setup, number: int, head: Head, first: int, end: int) -> None:
@@ -99,7 +117,7 @@ def _check_bundle(setup: Setup, desk: str, running: str) -> None:
         )
     if not setup.topics.shadow and (current := setup.store.current(desk)) != running:
         log.warning(
-            "Desk %r runs bundle %s, and the store's is %s. `casegate publish --broker` "
+            "Desk %r runs bundle %s, and the published one is %s. `casegate publish --broker` "
             "switches a running desk.",
             desk,
             running,

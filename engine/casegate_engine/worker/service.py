@@ -6,13 +6,14 @@ import logging
 import signal
 import time
 from collections.abc import Coroutine
+from itertools import chain
 from typing import Any
 
 from aiohttp import web
 from aiokafka.errors import KafkaError
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from casegate_engine.errors import CasegateError
+from casegate_engine.errors import CasegateError, UnavailableError
 from casegate_engine.rehearsal import rehearse
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
@@ -40,8 +41,7 @@ class Worker:
         self.serving: dict[int, Partition] = {}
         self.room = asyncio.Event()
         self._metrics = Metrics(
-            lambda: {name: desk for each in self._ready for name, desk in each.desks.items()},
-            lambda: {each.number: each.lag for each in self._ready},
+            lambda: chain.from_iterable(each.readings() for each in self._ready)
         )
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._in_group = False
@@ -126,9 +126,9 @@ class Worker:
             self.serving[number] = partition
             try:
                 await partition.run()
-            except CasegateError:
-                raise
             except (Exception, asyncio.CancelledError) as error:
+                if isinstance(error, CasegateError) and not isinstance(error, UnavailableError):
+                    raise
                 # aiokafka also reports some failures by cancelling what we wait for.
                 ours = self._tasks.get(number) is asyncio.current_task()
                 if ours or isinstance(error, Exception):
@@ -161,7 +161,9 @@ class Worker:
                 healthy_at = {}
                 continue
             before, positions = positions, {each.number: each.position for each in self._ready}
-            moving = {each.number for each in self._ready if not each.lag}
+            moving = {
+                each.number for each in self._ready if not each.lag or each.registry.is_waiting
+            }
             moving |= {
                 at for at, position in positions.items() if position > before.get(at, position)
             }

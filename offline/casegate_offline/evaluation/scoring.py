@@ -35,7 +35,7 @@ def score(history: History, bundle: Bundle) -> Scored:
             encoder.encode_table(history.take(span), rows_of(statistics, span))
         )
         probabilities.append(scores.probabilities)
-        missing += np.isnan(scores.matrix).sum(axis=1)
+        missing += scores.missing
     days = ScoredDays(history, np.concatenate(probabilities), bundle.config)
     return Scored(days, missing / len(history))
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from casegate_engine.arrays import Floats, Integers
-from casegate_engine.daytime import BIN_SECONDS, BINS_A_DAY, DAY, MINUTE, local_times
+from casegate_engine.daytime import BIN_SECONDS, BINS_A_DAY, DAY, HOUR, MINUTE, local_times
 
 # A silence is an outage if it is this long, and this many rows would usually have come in it.
 _OUTAGE_SECONDS = 1800
@@ -24,9 +24,15 @@ class Uptime:
     days: Integers
     seconds: Floats
     outage_seconds: float = 0.0
+    #: What the times were rounded down to, if that is longer than a bin.
+    rounded_to_seconds: int = BIN_SECONDS
 
     def count(self, times: Floats) -> Floats:
-        """(days, bins) how many of `times` fall in each."""
+        """(days, bins) how many of `times` fall in each. A rounded time is shared out."""
+        offsets = range(0, self.rounded_to_seconds, BIN_SECONDS)
+        return np.asarray(np.mean([self._count(times + each) for each in offsets], axis=0))
+
+    def _count(self, times: Floats) -> Floats:
         days, seconds = np.divmod(local_times(times, self.zone), DAY)
         known = np.isin(days, self.days)
         cells = np.searchsorted(self.days, days) * BINS_A_DAY + (seconds // BIN_SECONDS).astype(int)
@@ -39,6 +45,10 @@ class Uptime:
 
 def find_uptime(times: Floats, zone: str) -> Uptime:
     """Work out when the source was up, from all of its rows."""
+    rounding = _rounding_seconds(times)
+    if rounding > BIN_SECONDS:  # Spread each group of equal times over the time that it stands for.
+        firsts, ends = np.searchsorted(times, times), np.searchsorted(times, times, side="right")
+        times = times + (np.arange(len(times)) - firsts) / (ends - firsts) * rounding
     days = np.unique(local_times(times, zone) // DAY).astype(np.int64)
     around = np.unique(days[:, None] + [-1, 0, 1])
     minutes = (around[:, None] * DAY + np.arange(MINUTE / 2, DAY, MINUTE)).ravel()
@@ -53,7 +63,15 @@ def find_uptime(times: Floats, zone: str) -> Uptime:
     lengths = np.diff(times, prepend=times[0], append=times[-1])
     outages = (missed >= _OUTAGE_ROWS) & (lengths >= _OUTAGE_SECONDS)
     seconds = empty.count(minutes[~outages[silences]]) * MINUTE
-    return Uptime(zone, days, seconds, float(lengths[outages].sum()))
+    return Uptime(zone, days, seconds, float(lengths[outages].sum()), rounding)
+
+
+def _rounding_seconds(times: Floats) -> int:
+    distinct = np.unique(times)
+    for seconds in (HOUR, 3 * BIN_SECONDS, 2 * BIN_SECONDS) if len(distinct) >= 20 else ():
+        if not ((distinct - distinct[0]) % seconds).any():
+            return seconds
+    return BIN_SECONDS
 
 
 def smoothed_rates(counts: Floats, seconds: Floats, width: float) -> Floats:

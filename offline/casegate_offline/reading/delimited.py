@@ -1,6 +1,7 @@
 """CSV and its relatives -> chunks of text columns, each row with its line number."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import chain, islice
@@ -18,6 +19,8 @@ from casegate_offline.reading.flaws import Flaws
 from casegate_offline.reading.text import Source, read_lines
 
 _SEPARATORS = (",", ";", "\t", "|")
+_SINGLE_QUOTED = re.compile(r"(?:^|[,;\t|]) *'[^']*'(?:[,;\t|]|$)")
+_OPENS_DOUBLE_QUOTES = re.compile(r'(?:^|[,;\t|]) *"')
 _HEADER_WITHIN_LINES = 100
 _CHUNK_CHARACTERS = 16_000_000
 # Rows reach Polars joined by this, with no quoting left for it to interpret.
@@ -33,17 +36,22 @@ class Delimited:
         self.flaws = Flaws(str(source))
         head = list(islice(read_lines(source, encoding), _HEADER_WITHIN_LINES))
         if any("\0" in line for line in head):
-            raise CasegateError(f"{source} is not text. Save it as CSV or Parquet.")
-        self._header_line, self.separator, self.names = _find_header(head, expected)
+            raise CasegateError(f"{source} is not text. Save it as CSV, Parquet or Excel.")
+        self._quote = _find_quote(head)
+        self._header_line, self.separator, self.names = _find_header(head, expected, self._quote)
         if not self.names:
             raise CasegateError(f"{source} is empty. Give a file with a header and rows.")
         self._header = head[self._header_line - 1]
-        below = (len(_split(line, self.separator)) for line in head[self._header_line :] if line)
+        below = (
+            len(_split(line, self.separator, self._quote))
+            for line in head[self._header_line :]
+            if line
+        )
         self._usual_fields = min(multimode(below), default=0)
         with source.open() as stream:
             is_utf8 = encoding_of(stream.read(4), encoding) in ("utf-8", "utf-8-sig")
         self._clean = None
-        if is_utf8 and self._header_line == 1:
+        if is_utf8 and self._header_line == 1 and self._quote == '"':
             self._clean = CleanCsv(source, self._header, self.separator, len(self.names))
 
     def chunks(self) -> Iterator[tuple[pl.DataFrame, Integers]]:
@@ -87,7 +95,7 @@ class Delimited:
             if line == self._header:
                 continue
             row = line.replace(_JOINT, " ")
-            if '"' in row:
+            if self._quote in row:
                 row = _JOINT.join(self._unquote(number, row, lines)).replace("\n", " ")
             else:
                 row = row.replace(self.separator, _JOINT)
@@ -110,19 +118,28 @@ class Delimited:
         def following() -> Iterator[str]:
             for _, more in lines:
                 # A line with this many separators is a row itself, so the quote was a stray.
-                if more.count(self.separator) >= len(self.names) - 1 > 1 and '"' not in more:
+                if (
+                    more.count(self.separator) >= len(self.names) - 1 > 1
+                    and self._quote not in more
+                ):
                     break
                 yield more.replace(_JOINT, " ") + "\n"
             raise csv.Error("the row ends inside it")
 
         try:
-            fields = _split(line + "\n", self.separator)
+            fields = _split(line + "\n", self.separator, self._quote)
             if fields and not fields[-1].endswith("\n"):
                 return fields
             # Strict, or the next row's opening quote would pass for this one's closing quote.
             rows = chain([line + "\n"], following())
             return next(
-                csv.reader(rows, delimiter=self.separator, skipinitialspace=True, strict=True)
+                csv.reader(
+                    rows,
+                    delimiter=self.separator,
+                    quotechar=self._quote,
+                    skipinitialspace=True,
+                    strict=True,
+                )
             )
         except csv.Error as error:
             raise CasegateError(
@@ -131,11 +148,20 @@ class Delimited:
             ) from None
 
 
-def _find_header(head: list[str], expected: Collection[str]) -> tuple[int, str, list[str]]:
+def _find_quote(head: list[str]) -> str:
+    """The single quote, if most lines have a value in those, and none has one in double quotes."""
+    single = sum(bool(_SINGLE_QUOTED.search(line)) for line in head)
+    is_single = single >= len(head) / 2 and not any(map(_OPENS_DOUBLE_QUOTES.search, head))
+    return "'" if is_single else '"'
+
+
+def _find_header(
+    head: list[str], expected: Collection[str], quote: str
+) -> tuple[int, str, list[str]]:
     """The first line that names the most expected columns, or else is as wide as the rows."""
     candidates = []
     for separator in _SEPARATORS:
-        rows = [_split(line, separator) for line in head]
+        rows = [_split(line, separator, quote) for line in head]
         widths = Counter(map(len, rows))
         for number, names in enumerate(rows, 1):
             keys = {column_key(name) for name in names} - {""}
@@ -146,8 +172,8 @@ def _find_header(head: list[str], expected: Collection[str]) -> tuple[int, str, 
     return max(candidates)[1] if candidates else (0, ",", [])
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str, quote: str) -> list[str]:
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return next(csv.reader([line], delimiter=separator, quotechar=quote, skipinitialspace=True))
     except csv.Error:
         return []

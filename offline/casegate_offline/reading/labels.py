@@ -1,12 +1,15 @@
 """A history's labels, and when each became known."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from casegate_engine.arrays import Cells, Floats
-from casegate_engine.config import Config
+from casegate_engine.config import Config, LearnedSpelling
 from casegate_engine.daytime import DAY, local_times
 from casegate_engine.errors import quoted
-from casegate_engine.spelling import column_key, read_category, read_truth
+from casegate_engine.spelling import column_key, read_category, read_id, read_truth
+from casegate_offline.progress import log
 from casegate_offline.reading.flaws import Flaws
 from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import RawTable
@@ -16,8 +19,10 @@ from casegate_offline.reading.times import read_times
 NO_LABEL = -1.0
 
 
-def read_labels(cells: Cells) -> Floats:
+def read_labels(cells: Cells, fraud_values: Collection[object] = ()) -> Floats:
     """1 for fraud, 0 for none, NaN where the cell is empty, and otherwise `NO_LABEL`."""
+    if fraud_values:
+        return _by_fraud_values(cells, set(map(label_word, fraud_values)))
 
     def read(text: str | None) -> float:
         if read_category(text) is None:
@@ -29,8 +34,30 @@ def read_labels(cells: Cells) -> Floats:
     return np.array([readings[text] for text in cells], float)
 
 
+def label_word(value: object) -> str | None:
+    text = read_category(value)
+    return text and (read_id(text) or text).casefold()
+
+
+def _by_fraud_values(cells: Cells, frauds: set[str | None]) -> Floats:
+    words = {text: label_word(text) for text in set(cells.tolist())}
+    present = set(words.values()) - {None}
+    if present and not frauds & present:
+        found = quoted(sorted(map(str, present)), 200)
+        log.warning("No label is one of `fraud_values`. The labels are %s.", found)
+    # A column that marks nothing but frauds leaves the other rows empty.
+    empty = 0.0 if present and present <= frauds else np.nan
+    readings = {text: float(word in frauds) if word else empty for text, word in words.items()}
+    return np.array([readings[text] for text in cells], float)
+
+
 def label_times(
-    table: RawTable, times: Floats, labels: Floats, config: Config, spelling: Spelling
+    table: RawTable,
+    times: Floats,
+    labels: Floats,
+    config: Config,
+    spelling: Spelling,
+    known: LearnedSpelling,
 ) -> Floats:
     """When each row's label became known, and NaN for one that is never reported."""
     settings = config.labels
@@ -38,15 +65,19 @@ def label_times(
         return np.full(len(times), np.nan)
     known_at = times + (np.nan if settings.after_days is None else settings.after_days * DAY)
     if settings.time:
-        stated = _stated_times(table, column_key(settings.time), config.desk.timezone, spelling)
+        stated = _stated_times(
+            table, column_key(settings.time), config.desk.timezone, spelling, known
+        )
         known_at = np.where(np.isnan(stated), known_at, np.maximum(stated, times))
     reported = labels == 1 if settings.reported == "fraud" else ~np.isnan(labels)
     return np.where(reported, known_at, np.nan)
 
 
-def _stated_times(table: RawTable, key: str, zone: str, spelling: Spelling) -> Floats:
+def _stated_times(
+    table: RawTable, key: str, zone: str, spelling: Spelling, known: LearnedSpelling
+) -> Floats:
     cells, name = table.columns[key], table.names[key]
-    stated = read_times(cells, zone, spelling, f"{table.flaws.source}: {quoted(name)}")
+    stated, _ = read_times([cells], zone, spelling, f"{table.flaws.source}: {quoted(name)}", known)
     unreadable = Flaws(table.flaws.source, table.flaws.unit)
     for row in np.flatnonzero(np.isnan(stated)).tolist():
         if text := read_category(table.junk[key].get(row, cells.item(row))):

@@ -26,6 +26,8 @@ class Survey:
     currencies: set[str] = field(default_factory=set)
     #: Whether every value is a plain number that a float holds exactly.
     exact: bool = True
+    #: Whether any number holds a comma.
+    has_commas: bool = False
 
     @property
     def is_numeric(self) -> bool:
@@ -43,6 +45,7 @@ class Survey:
         if plain.all():
             return
         rest = column.filter(~plain)
+        self.has_commas |= bool(rest.str.contains("[0-9],[0-9]").any())
         with_comma = rest.str.contains(_PLAIN_WITH_COMMA)
         self._vote(rest.filter(with_comma), ",")
         for text, count in rest.filter(~with_comma).value_counts().iter_rows():

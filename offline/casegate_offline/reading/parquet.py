@@ -1,4 +1,7 @@
-"""Parquet -> chunks of columns that are numbers or text, as those of a CSV file end up."""
+"""Parquet -> chunks of columns that are numbers or text, as those of a CSV file end up.
+
+A nested field is named by its dotted path.
+"""
 
 from collections.abc import Iterator
 
@@ -22,7 +25,9 @@ class Parquet:
         self.flaws = Flaws(str(source), "row")
         with source.open() as stream:
             self._scan = pl.scan_parquet(stream.read())
-        schema = self._read(self._scan.head(0)).schema
+        while structs := [n for n, kind in self._schema().items() if isinstance(kind, pl.Struct)]:
+            self._scan = self._scan.unnest(structs, separator=".")
+        schema = self._schema()
         flat = {
             name: kind
             for name, kind in schema.items()
@@ -38,6 +43,9 @@ class Parquet:
             .alias(str(place))
             for place, (name, kind) in enumerate(flat.items())
         )
+
+    def _schema(self) -> pl.Schema:
+        return self._read(self._scan.head(0)).schema
 
     def chunks(self) -> Iterator[tuple[pl.DataFrame, Integers]]:
         size, start = _CHUNK_CELLS // max(len(self.names), 1), 0

@@ -55,10 +55,14 @@ def read_toml(path: Path, kind: type[Settings]) -> Settings:
 
 def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
     """Find the mistakes whose remedy msgspec would not name: unknown keys and choices."""
+    if value == "" and where.startswith("columns."):
+        raise ValueError(f"`{where}` is empty; name the column")
     if isinstance(value, time):
         return value.isoformat()
     if isinstance(value, str) and UNDECODED.search(value):
         raise ValueError(f"`{where}` is in a legacy code page; save the file as UTF-8")
+    if isinstance(kind, inspect.UnionType):
+        kind = next((each for each in kind.types if isinstance(each, inspect.LiteralType)), kind)
     if isinstance(kind, inspect.UnionType) and isinstance(value, dict):
         tagged = {
             str(each.tag): each for each in kind.types if isinstance(each, inspect.StructType)

@@ -1,11 +1,8 @@
 """How a file spells its text, numbers and times, where the user has had to say."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-from casegate_engine.spelling import DateOrder, DecimalMark
-
-TimeUnit = Literal["seconds", "milliseconds", "spreadsheet"]
+from casegate_engine.spelling import DateOrder, DecimalMark, TimeUnit
 
 
 @dataclass(frozen=True)

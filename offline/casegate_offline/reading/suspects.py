@@ -1,18 +1,74 @@
-"""Finds columns that a classifier must not learn from: ids, clocks, and leaks of the label."""
+"""Finds columns that a classifier must not learn from: card numbers, ids, clocks, and leaks."""
+
+import re
 
 import numpy as np
 from scipy.stats import rankdata
 
 from casegate_engine.arrays import Cells, Floats
-from casegate_engine.spelling import read_category
+from casegate_engine.cards import holds_card_number
+from casegate_engine.config import Config
+from casegate_engine.errors import quoted
+from casegate_engine.spelling import column_key, currency_of, read_category
+from casegate_offline.reading.history import History
 
-# Ordinary words that happen to end as the name of an id does.
-_WORDS_ENDING_IN_ID = ("paid", "valid", "android", "void", "grid", "hybrid", "rapid")
+CARD_NAME = re.compile(r"card|^cc(num|no|$)|^pan$|karte|tarjeta|cart[aã]o|carte|карт|卡号")
+_ID_OF = (
+    "user|customer|cust|client|account|acct|card|merchant|terminal|device|session|order|payment|"
+    "transaction|trans|txn|tx|store|shop|seller|buyer|invoice|request|event|product|pos|uu|gu"
+)
+# The last word is "id", whether a separator, a capital letter or a known word before it shows that.
+_ID_NAME = re.compile(rf"(?i:(?:^|[\s_.-]|{_ID_OF})id)$|[a-z0-9]I[Dd]$")
+_SOUNDS_LATE = re.compile(
+    "disput|chargeb|refund|revers|claim|complain|report|investig|review|resol|recover|block|"
+    "status|outcome$|confirm|streit|litige|contest|reclam"
+)
+_CURRENCY_NAME = re.compile(
+    "curr(?!ent)|ccy|währung|devise|moneda|moeda|valuta|waluta|валюта|币|通貨"
+)
+_EXAMINED = 2000
 
 
-def objection(key: str, cells: Cells, labels: Floats) -> str | None:
+def holds_card_numbers(cells: Cells) -> bool:
+    """Whether half of its values have the shape of a card number."""
+    values = [
+        each for each in cells[:: len(cells) // _EXAMINED + 1].tolist() if each and each == each
+    ]
+    # A spreadsheet may have rounded them.
+    numbers = (float(v) if re.fullmatch(r"\d\.\d+E\+1\d", str(v)) else v for v in values)
+    return sum(map(holds_card_number, numbers)) >= max(1, len(values) / 2)
+
+
+def sounds_late(key: str) -> bool:
+    """Whether a column's name suggests that it is filled in after the transaction."""
+    return bool(_SOUNDS_LATE.search(key))
+
+
+def currencies_in(key: str, cells: Cells) -> list[str]:
+    """The currencies in a column of them, if there are several."""
+    by_name = bool(_CURRENCY_NAME.search(key))
+    if len(values := set(cells.tolist()) if by_name or cells.dtype == object else set()) > 200:
+        return []
+    names = {(read_category(each) or "").upper() for each in values} - {""}
+    are_codes = all(currency_of(name) == name or (by_name and len(name) == 3) for name in names)
+    return sorted(names) if len(names) > 1 and are_codes else []
+
+
+def mixed_currencies(history: History, config: Config) -> str | None:
+    acknowledged = set(map(column_key, config.columns.keep))
+    for key, name in history.names.items():
+        if key not in acknowledged and (found := currencies_in(key, history.column(key))):
+            return (
+                f"Column {name!r} holds several currencies, {quoted(found)}, and all amounts are "
+                f"taken as one. Convert {config.columns.amount!r} to one currency, here and live. "
+                f"If it is in one already, add {name!r} to `keep`."
+            )
+    return None
+
+
+def objection(name: str, cells: Cells, labels: Floats) -> str | None:
     """Why a column, in time order, would teach the classifier something false."""
-    if key.endswith("id") and not key.endswith(_WORDS_ENDING_IN_ID):
+    if _ID_NAME.search(name):
         return "is an id"
     is_text = cells.dtype == object
     values = _by_first_appearance(cells) if is_text else cells

@@ -4,6 +4,7 @@ The file is read twice: first to learn what each column holds, from all of its r
 to convert it. So a column may be empty for as long as it likes, and no chunk is held as text.
 """
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -19,10 +20,12 @@ from casegate_engine.spelling import DecimalMark, column_key
 from casegate_offline.progress import Progress, silent
 from casegate_offline.reading.delimited import Delimited
 from casegate_offline.reading.flaws import Flaws
+from casegate_offline.reading.json_rows import JsonRows
 from casegate_offline.reading.numbers import Survey, read_numbers
 from casegate_offline.reading.parquet import Parquet
 from casegate_offline.reading.spelling import Spelling
-from casegate_offline.reading.text import Source, peek
+from casegate_offline.reading.text import Source, is_workbook, peek, read_text
+from casegate_offline.reading.workbook import Workbook
 
 MAX_COLUMNS = 2000
 MAX_ROWS = 20_000_000
@@ -38,6 +41,8 @@ class RawTable:
     junk: dict[str, dict[int, str]]
     lines: Integers
     flaws: Flaws
+    #: The decimal mark of each column of numbers in which a text such as `1.234` depends on it.
+    decimals: dict[str, DecimalMark]
 
 
 class TableFile:
@@ -45,10 +50,7 @@ class TableFile:
 
     def __init__(self, source: Source, spelling: Spelling, expected: Collection[str] = ()) -> None:
         self.source, self._spelling = source, spelling
-        with source.open() as stream:
-            is_parquet = peek(stream, 4) == b"PAR1"
-        keys = [column_key(name) for name in expected]
-        self._file = Parquet(source) if is_parquet else Delimited(source, spelling.encoding, keys)
+        self._file = _open(source, spelling.encoding, [column_key(name) for name in expected])
         self.names: dict[str, str] = {}
         self._places: dict[str, str] = {}
         for place, name in enumerate(self._file.names):
@@ -62,6 +64,12 @@ class TableFile:
                 self.names[key] = unicodedata.normalize("NFC", name.strip())
                 self._places[key] = str(place)
         self._check_size(0)
+
+    def nest_under(self, path: str, *, but: Collection[str]) -> None:
+        """Read every column as if it were nested under this path, but for those with these keys."""
+        names = {key: name if key in but else f"{path}.{name}" for key, name in self.names.items()}
+        self._places = {column_key(name): self._places[key] for key, name in names.items()}
+        self.names = {column_key(name): name for name in names.values()}
 
     def read(
         self,
@@ -78,7 +86,9 @@ class TableFile:
         """
         keys = [key for key in self.names if key not in skip]
         progress(f"Reading {self.source.path.name}")
-        marks, rows = self._survey([key for key in keys if key not in text], numbers, identifiers)
+        marks, decimals, rows = self._survey(
+            [key for key in keys if key not in text], numbers, identifiers
+        )
         # 32 bits, until a column turns out to need more.
         columns = {key: np.empty(rows, np.float32 if key in marks else object) for key in keys}
         junk: defaultdict[str, dict[int, str]] = defaultdict(dict)
@@ -97,12 +107,12 @@ class TableFile:
             start = span.stop
             progress(f"Reading {self.source.path.name}", start / rows)
         names = {key: self.names[key] for key in keys}
-        return RawTable(columns, names, junk, lines, self._file.flaws)
+        return RawTable(columns, names, junk, lines, self._file.flaws, decimals)
 
     def _survey(
         self, keys: list[str], numbers: Collection[str], identifiers: Collection[str]
-    ) -> tuple[dict[str, DecimalMark], int]:
-        """Return the decimal mark of each column of numbers, and the count of rows."""
+    ) -> tuple[dict[str, DecimalMark], dict[str, DecimalMark], int]:
+        """Return each numeric column's decimal mark, those of them that matter, and the rows."""
         surveys, rows = {key: Survey() for key in keys}, 0
         for frame, _ in self._file.chunks():
             rows += len(frame)
@@ -130,7 +140,8 @@ class TableFile:
                     "hold thousands or decimals. Name the decimal mark: --decimal . or --decimal ,"
                 )
             marks[key] = mark
-        return marks, rows
+        decimals = {k: mark for k, mark in marks.items() if mark == "," or surveys[k].has_commas}
+        return marks, decimals, rows
 
     def _check_size(self, rows: int) -> None:
         width = len(self.names)
@@ -140,6 +151,20 @@ class TableFile:
                 f"The limits are {MAX_COLUMNS:,} columns, {MAX_ROWS:,} rows and {MAX_CELLS:,} "
                 "cells. Export fewer days or columns."
             )
+
+
+def _open(
+    source: Source, encoding: str | None, expected: Collection[str]
+) -> Delimited | JsonRows | Parquet | Workbook:
+    """A file's kind is told from what it holds, and never from its name."""
+    with source.open() as stream:
+        if peek(stream, 4) == b"PAR1":
+            return Parquet(source)
+    if is_workbook(source):
+        return Workbook(source, expected)
+    if start := re.match(r'\s*(\[?)\s*\{\s*"', read_text(source, encoding, 1000)):
+        return JsonRows(source, encoding, is_array=bool(start[1]), most_columns=MAX_COLUMNS)
+    return Delimited(source, encoding, expected)
 
 
 def _shared_text(column: pl.Series) -> list[str | None]:

@@ -14,7 +14,10 @@ from typing import IO, cast
 from casegate_engine.decoding.encodings import encoding_of
 from casegate_engine.errors import CasegateError, quoted
 
-_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet", ".jsonl", ".ndjson")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet", ".jsonl", ".ndjson", ".xlsx")
+# How an old Excel file starts, and what the zip of a new one or of an OpenDocument holds.
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 #: What a byte that could not be decoded is read as.
 UNDECODED = re.compile("[\udc80-\udcff]")
 MAX_LINE_CHARACTERS = 4_000_000
@@ -26,6 +29,8 @@ class Source:
 
     path: Path
     member: str | None = None
+    #: The sheet that was asked for, if it is a workbook.
+    sheet: str | None = None
 
     def __str__(self) -> str:
         return f"{self.path}/{self.member}" if self.member else str(self.path)
@@ -61,6 +66,8 @@ def peek(stream: IO[bytes], size: int) -> bytes:
 
 def locate(path: Path, preferred: str) -> Source:
     """Find a table. In a zip it is the only one or `preferred`; `FILE.zip/NAME` picks another."""
+    if path.parent.is_file() and is_workbook(Source(path.parent)):
+        return Source(path.parent, sheet=path.name)
     for archive in (path, *path.parents):
         if archive.is_file() and _is_zip(archive):
             break
@@ -74,15 +81,21 @@ def locate(path: Path, preferred: str) -> Source:
     matches = [name for name in names if preferred in (name, Path(name).name)]
     if len(matches) != 1:
         raise CasegateError(
-            f"{archive} holds the tables {quoted(names, 200)}. Name one as {archive}/NAME. "
-            "If it is a spreadsheet, save it as CSV."
+            f"{archive} holds the tables {quoted(names, 200)}. Name one as {archive}/NAME."
         )
     return Source(archive, matches[0])
 
 
 def _is_zip(path: Path) -> bool:
     with Source(path).open() as stream:
-        return peek(stream, 4) == b"PK\x03\x04"
+        return peek(stream, 4) == b"PK\x03\x04" and not is_workbook(Source(path))
+
+
+def is_workbook(source: Source) -> bool:
+    with source.open() as stream:
+        if (start := peek(stream, 4)) != b"PK\x03\x04":
+            return start == _OLD_WORKBOOK
+        return not _WORKBOOK_MEMBERS.isdisjoint(zipfile.ZipFile(stream).namelist())
 
 
 def zip_members(path: Path) -> list[str]:
@@ -90,6 +103,20 @@ def zip_members(path: Path) -> list[str]:
         names = zipfile.ZipFile(stream).namelist()
     tables = [name for name in names if name.lower().removesuffix(".gz").endswith(_TABLE_ENDINGS)]
     return [name for name in tables if not Path(name).name.startswith(".")]
+
+
+def read_text(source: Source, encoding: str | None, size: int = -1) -> str:
+    """The whole text, or its first `size` characters with undecodable bytes replaced."""
+    with source.open() as stream:
+        encoding = encoding_of(peek(stream, 4), encoding)
+        try:
+            return io.TextIOWrapper(stream, encoding, "strict" if size < 0 else "replace").read(
+                size
+            )
+        except UnicodeError as error:
+            raise CasegateError(
+                f"{source} is not {encoding}: {error}. Save it as UTF-8, or give --encoding."
+            ) from None
 
 
 def read_lines(source: Source, encoding: str | None, *, lenient: bool = False) -> Iterator[str]:

@@ -1,41 +1,101 @@
-"""A column of times -> seconds, and the days that the user asks for."""
+"""A history's time, in one column or several -> seconds, and how it was written."""
 
 import re
-from dataclasses import dataclass
-from datetime import date
-from typing import Self
+from collections.abc import Sequence
 
 import numpy as np
 
-from casegate_engine.arrays import Cells, Flags, Floats
-from casegate_engine.daytime import DAY, EPOCH, LAST_TIME, local_times
+from casegate_engine.arrays import Cells, Floats
+from casegate_engine.config import LearnedSpelling
+from casegate_engine.daytime import DAY, LAST_TIME
+from casegate_engine.decoding.fields import as_values
 from casegate_engine.errors import CasegateError, quoted
-from casegate_engine.spelling import DateOrder, read_moment
+from casegate_engine.moments import COUNTED_UNITS, SPREADSHEET_EPOCH, read_moment, read_spread_time
+from casegate_engine.spelling import Clock, DateOrder, TimeUnit
 from casegate_offline.reading.spelling import Spelling
 
 _YEAR_2200 = 7.3e9
-_SPREADSHEET_EPOCH = 25_569
 _DAY_OR_MONTH_FIRST = re.compile(r"\s*(?:[A-Za-z]{3,9},? )?(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d+)")
 
 
-def read_times(cells: Cells, zone: str, spelling: Spelling, where: str) -> Floats:
-    """Seconds, with NaN for a value that is not a time. `where` names the column in messages."""
-    if cells.dtype != object and spelling.time_unit == "spreadsheet":
-        seconds = ((cells.astype(float) - _SPREADSHEET_EPOCH) * DAY).round()
-        cells = np.datetime_as_string(seconds.astype("datetime64[s]")).astype(object)
+def read_times(
+    columns: Sequence[Cells],
+    zone: str,
+    spelling: Spelling,
+    where: str,
+    known: LearnedSpelling | None = None,
+) -> tuple[Floats, LearnedSpelling]:
+    """Seconds, with NaN for what is not a time. `where` names the columns in messages.
+
+    `known` is how a bundle's history wrote its times, which settles what this file cannot.
+    """
+    known, cells = known or LearnedSpelling(), columns[0]
+    order = unit = clock = None
     if cells.dtype == object:
         texts = set(cells.tolist()) - {None}
-        order = spelling.date_order or _date_order(texts, where)
-        readings = {text: read_moment(text, zone, order) for text in texts}
-        times = np.array(list(map(readings.get, cells)), float)
+        order = _date_order(texts, spelling.date_order, known.date_order, where)
+    if len(columns) > 1:
+        if len(columns) in (2, 4) and columns[-1].dtype != object:
+            clock = known.clock or _clock(columns[-1])
+        rows = list(zip(*map(as_values, columns), strict=True))
+        readings = {row: read_spread_time(row, zone, order, clock) for row in set(rows)}
+        times = np.array(list(map(readings.get, rows)), float)
+    elif cells.dtype == object:
+        times = _read_texts(cells, zone, order)
     else:
-        times = cells.astype(float) / _per_second(cells[np.isfinite(cells)], spelling, where)
-    return np.where((times >= 0) & (times < LAST_TIME), times, np.nan)
+        unit = spelling.time_unit or (known.time_unit if known.time_unit in COUNTED_UNITS else None)
+        times = _read_numbers(cells.astype(float), zone, unit, where)
+    learned = LearnedSpelling({}, order, None if unit == "seconds" else unit, clock)
+    return np.where((times >= 0) & (times < LAST_TIME), times, np.nan), learned
 
 
-def _per_second(numbers: Floats, spelling: Spelling, where: str) -> float:
-    if spelling.time_unit or not len(numbers):
-        return 1000.0 if spelling.time_unit == "milliseconds" else 1.0
+def _read_texts(cells: Cells, zone: str, order: DateOrder | None) -> Floats:
+    readings = {text: read_moment(text, zone, order) for text in set(cells.tolist()) - {None}}
+    return np.array(list(map(readings.get, cells)), float)
+
+
+def _read_numbers(numbers: Floats, zone: str, unit: TimeUnit | None, where: str) -> Floats:
+    if unit == "spreadsheet":
+        seconds = ((numbers - SPREADSHEET_EPOCH) * DAY).round().astype("datetime64[s]")
+        return _read_texts(np.datetime_as_string(seconds).astype(object), zone, None)
+    if unit is None:
+        return numbers / _per_second(numbers[np.isfinite(numbers)], where)
+    return numbers / 1000 if unit == "milliseconds" else numbers * COUNTED_UNITS.get(unit, 1)
+
+
+def is_clock_digits(numbers: Floats, width: int) -> bool:
+    """Whether nearly all are times of day in so many digits, as 143005 is in six."""
+    digits = numbers * 100 ** (3 - width // 2)
+    fits = (
+        (numbers % 1 == 0) & (digits < 240_000) & (digits % 100 < 60) & (digits // 100 % 100 < 60)
+    )
+    return bool(len(numbers) and np.mean(fits) > 0.99)
+
+
+def _clock(cells: Cells) -> Clock:
+    """What a column of numbers means as a time of day."""
+    numbers = cells[np.isfinite(cells)].astype(float)
+    highest = float(np.quantile(numbers, 0.99)) if len(numbers) else 0.0
+    if highest <= 24:
+        return "days" if highest < 1 and (numbers % 1).any() else "hours"
+    if is_clock_digits(numbers, 4):
+        return "hhmm"
+    return "hhmmss" if is_clock_digits(numbers, 6) else "minutes" if highest <= 1440 else "seconds"
+
+
+def _per_second(numbers: Floats, where: str) -> float:
+    if not len(numbers):
+        return 1.0
+    # A few values, or round ones, would pass for such digits by chance.
+    if (
+        len(np.unique(numbers % 100)) > 20
+        and numbers.max() > 10_000
+        and is_clock_digits(numbers, 6)
+    ):
+        raise CasegateError(
+            f"{where} holds numbers such as {numbers.max():.0f}, which look like times of day. "
+            'Name the dates too, as `time = ["date", "clock"]`, or give --time-unit seconds.'
+        )
     typical, scale = float(np.median(numbers)), 1.0
     while typical / scale >= LAST_TIME:
         scale *= 1000
@@ -52,8 +112,12 @@ def _per_second(numbers: Floats, spelling: Spelling, where: str) -> float:
     return scale
 
 
-def _date_order(texts: set[str], where: str) -> DateOrder | None:
+def _date_order(
+    texts: set[str], declared: DateOrder | None, fallback: DateOrder | None, where: str
+) -> DateOrder | None:
     found = [match for text in texts if (match := _DAY_OR_MONTH_FIRST.match(text))]
+    if declared or not found:
+        return declared if found else None
     if len({m[4] for m in found if len(m[4]) == 2}) > max(2, len({m[1] for m in found})):
         raise CasegateError(
             f"{where} holds {quoted(min(m.string for m in found))}, which seems to begin with the "
@@ -64,45 +128,10 @@ def _date_order(texts: set[str], where: str) -> DateOrder | None:
     if bool(day_first) != bool(month_first):
         return "day-first" if day_first else "month-first"
     doubtful = min((m.string for m in found if int(m[1]) != int(m[3])), default=None)
-    if doubtful is None:
-        return None
+    if doubtful is None or (fallback and not day_first):
+        return fallback
     cause = f"both {quoted(day_first)} and {quoted(month_first)}" if day_first else quoted(doubtful)
     raise CasegateError(
         f"{where} holds {cause}, so the order of day and month is unclear. Give "
         "--date-order day-first or --date-order month-first."
     )
-
-
-@dataclass(frozen=True)
-class DayRange:
-    """Both ends are included. Dates are local; day numbers are `time // 86400`."""
-
-    first: float
-    last: float
-    local: bool
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        start, dots, end = (part.strip() for part in text.partition(".."))
-        end = end if dots else start
-        local = "-" in text
-
-        def day(part: str, default: float) -> float:
-            if not part:
-                return default
-            return (date.fromisoformat(part) - EPOCH).days if local else int(part)
-
-        try:
-            days = cls(day(start, -np.inf), day(end, np.inf), local)
-            if days.first <= days.last:
-                return days
-        except ValueError:
-            pass
-        raise CasegateError(
-            f"--days is {quoted(text)}. Write the first and the last day, as 1..14 or "
-            "2018-04-01..2018-04-14."
-        )
-
-    def holds(self, times: Floats, zone: str) -> Flags:
-        days = (local_times(times, zone) if self.local else times) // DAY
-        return (days >= self.first) & (days <= self.last)

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.daytime import DAY, day_name
+from casegate_engine.daytime import BIN_SECONDS, DAY, MINUTE, day_name
 from casegate_offline.evaluation import policies
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.progress import Progress, log, silent
-from casegate_offline.reading.history import History, HistoryFile, read_history, reads_alike
+from casegate_offline.reading.history import History, HistoryFile
+from casegate_offline.reading.loading import read_history, reads_alike
 from casegate_offline.replay.caveats import find_caveats
 from casegate_offline.replay.comparison import compare, gain_over_cutoff, sensitivity
 from casegate_offline.replay.contenders import Contender, baselines
@@ -41,14 +42,16 @@ def backtest(
 ) -> Backtest:
     """The first bundle is `published`, and sets the baselines. Others go by their ids."""
     bundle, *rivals = bundles
-    history = read_history(file, bundle.config, progress)
+    history = read_history(file, bundle.config, progress, bundle.manifest.spelling)
     progress("Scoring")
     scored = score(history, bundle)
     days, seeds = scored.days, range(seed, seed + draws)
     contenders = {"published": Contender(days, partial(policies.published, bundle=bundle))}
     for rival in rivals:
         same = reads_alike(rival.config, bundle.config)
-        rows = history if same else read_history(file, rival.config, progress)
+        rows = (
+            history if same else read_history(file, rival.config, progress, rival.manifest.spelling)
+        )
         run = partial(policies.published, bundle=rival)
         contenders[rival.id] = Contender(score(rows, rival).days, run)
     progress("Solving the baselines")
@@ -67,7 +70,7 @@ def backtest(
         find_caveats(days, played["published"].reviewed, seed),
     )
     warnings = caveats + [text for each in bundles if (text := _overlap(days, each))]
-    warnings += filter(None, [_coldness(history, bundle)])
+    warnings += filter(None, [_coldness(history, bundle), _rounding(days)])
     if drift.retrain_reasons:
         warnings.append(f"Retraining is due: {'; '.join(drift.retrain_reasons)}.")
     for text in warnings:
@@ -104,8 +107,19 @@ def _coldness(history: History, bundle: Bundle) -> str | None:
     )
 
 
+def _rounding(days: ScoredDays) -> str | None:
+    if (seconds := days.uptime.rounded_to_seconds) == BIN_SECONDS:
+        return None
+    return (
+        f"The times are rounded to {seconds // MINUTE} minutes, so transactions come here in "
+        "bursts that a live desk would not see. That understates every policy."
+    )
+
+
 def _overlap(days: ScoredDays, bundle: Bundle) -> str | None:
-    seen = np.isin(days.days, bundle.manifest.history.days).sum()
+    facts, times = bundle.manifest.history, days.history.times
+    within = (times >= facts.start) & (times <= (facts.end or np.inf))
+    seen = np.isin(days.days[np.unique(days.day_of_row[within])], facts.days).sum()
     if not seen:
         return None
     return (

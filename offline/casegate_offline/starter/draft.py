@@ -1,38 +1,36 @@
-"""Looks at a user's file, and drafts a configuration for it."""
+"""Writes the draft of a configuration, with a comment on every guess."""
 
 import json
-import re
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
-from casegate_engine.arrays import Cells
+from casegate_engine.arrays import Floats
+from casegate_engine.daytime import DAY
 from casegate_engine.errors import CasegateError
-from casegate_engine.spelling import read_moment
+from casegate_engine.spelling import column_key
+from casegate_offline.progress import log
+from casegate_offline.reading import suspects
 from casegate_offline.reading.labels import read_labels
 from casegate_offline.reading.spelling import Spelling
-from casegate_offline.reading.suspects import objection
 from casegate_offline.reading.table import RawTable, TableFile
 from casegate_offline.reading.text import locate
 from casegate_offline.reading.times import read_times
 from casegate_offline.starter.entities import find_entities
+from casegate_offline.starter.roles import Roles, present
 
-_EXAMINED = 2000
-# Patterns of names, the most telling first.
-_HINTS = {
-    "id": ("(trans|tx|order|payment).*(id|ref|no)$", "id$", "ref|key|number"),
-    "time": ("datetime|timestamp|dt$", "time|date|created", "^ts$|at$"),
-    "amount": ("amount|amt", "total|value|price|sum"),
-    "label": ("fraud|chargeback", "label|target|class"),
-    "probability": ("prob", "score|risk"),
-}
 _NOTES = {
     "id": "unique to each transaction",
-    "time": "seconds, or a date and time",
+    "time": "when it was made",
     "amount": "in one currency",
-    "label": "0/1, true/false or yes/no; empty where it is not known yet",
+    "label": "whether it was fraud; empty where that is not known yet",
 }
+# The mean review time of the classes below, and the share of the work that the team should manage.
+_MEAN_REVIEW_SECONDS, _REVIEWED_SHARE = 0.75 * 900 + 0.2 * 3600 + 0.05 * 10_800, 0.2
+_LARGEST_SUGGESTED_TEAM = 50
+_ROWS_EXAMINED = 100_000
 _TEMPLATE = """\
 # A start for {file}, guessed from its {rows:,} rows. Check each line.
 
@@ -42,10 +40,12 @@ _TEMPLATE = """\
 ignore = [{ignored}]
 # With a model of your own, name its column of probabilities, and no classifier is fitted.
 # probability = {probability}
-{profiles}
+{spelling}{profiles}
 [desk]
-analysts = 20         # or give [[shifts]] in its place
-# auto_review = 0.1   # from this probability up, no analyst is asked; [costs] turns that off
+# About {per_day:,.0f} transactions come a day, and this many analysts could review {share:.0%}.
+# Put in your own team, or give [[shifts]] in its place.
+analysts = {analysts}
+{auto_review}  # from this probability up, no analyst is asked; [costs] turns that off
 horizon = "rolling"   # "day" counts only reviews done by midnight
 timezone = "UTC"      # of the shifts, and of times written without a zone
 max_wait_seconds = 0  # how long a transaction may wait for an analyst
@@ -99,36 +99,41 @@ _PROFILES = """
 
 def draft_config(path: Path, spelling: Spelling) -> str:
     source = locate(path, "train_transaction.csv")
-    table = TableFile(source, spelling).read()
+    file = TableFile(source, spelling)
+    table = file.read(identifiers=[key for key in file.names if key.endswith(("id", "number"))])
     if not len(table.lines):
         raise CasegateError(f"{source} has a header but no rows. Export some.")
-    roles = _guess_roles(table)
-    lines = [
-        f"{role} = {_string(table.names[roles[role]])}  # {note}"
-        if role in roles
-        else f'# {role} = ""  # none was found; name the column that is {note}'
-        for role, note in _NOTES.items()
-    ]
-    amounts = table.columns[roles["amount"]] if "amount" in roles else np.empty(0)
-    amounts = amounts[np.isfinite(amounts) & (amounts > 0)]
-    bounds = np.quantile(amounts, [0.75, 0.95]) if len(amounts) else (150, 500)
-    low, high = (float(f"{each:.2g}") for each in bounds)
-    entities = find_entities(
-        {k: _present(c) for k, c in table.columns.items() if k not in roles.values()}
+    roles = Roles(table)
+    spelling = replace(spelling, time_unit=spelling.time_unit or roles.time_unit)
+    times = _times(table, roles, spelling)
+    labels = _labels(table, roles)
+    free = {key: present(cells) for key, cells in table.columns.items() if key not in roles.taken}
+    entities = find_entities({key: cells for key, cells in free.items() if key not in roles.dates})
+    ignored = "".join(_ignored(table, roles, times, labels, set(entities.values())))
+    profiles = "".join(
+        _PROFILE.format(name, _string(table.names[key])) for name, key in entities.items()
     )
-    suspects = _suspects(table, roles, spelling)
-    named = [table.names[key] for key in entities.values()]
-    ignored = "".join(f"\n  {_string(n)},  # {why}" for n, why in suspects if n not in named)
-    profiles = "".join(map(_PROFILE.format, entities, map(_string, named)))
+    declared = "".join(
+        f"{key} = {_string(value)}\n" for key, value in asdict(spelling).items() if value
+    )
+    low, high = _class_bounds(table, roles)
+    per_day = _rows_per_day(times)
+    work = per_day * _MEAN_REVIEW_SECONDS / DAY
+    analysts = int(np.clip(round(_REVIEWED_SHARE * work), 1, _LARGEST_SUGGESTED_TEAM))
     return _TEMPLATE.format(
         file=_string(source.path.name),
         rows=len(table.lines),
-        columns="\n".join(lines),
+        columns="\n".join(line for role in _NOTES for line in _role_lines(table, roles, role)),
         ignored=ignored and ignored + "\n",
-        probability=_string(table.names.get(roles.get("probability", ""), "score")),
+        probability=_string(table.names.get(roles.probability or "", "score")),
+        spelling=declared and f"\n# How the file is written. Check it.\n[spelling]\n{declared}",
         profiles=profiles and _PROFILES.format(profiles),
+        auto_review=_auto_review(labels),
+        per_day=float(f"{per_day:.2g}"),
+        analysts=analysts,
+        share=min(1.0, analysts / work),
         low=low,
-        high=high if high > low else 2 * low,
+        high=high,
     )
 
 
@@ -136,64 +141,91 @@ def _string(text: str) -> str:
     return json.dumps(text, ensure_ascii=not text.isprintable())
 
 
-def _guess_roles(table: RawTable) -> dict[str, str]:
-    """Give each role the column whose values fit it, and whose name best suggests it."""
-    every = -(-len(table.lines) // _EXAMINED)
-    samples = {key: _present(cells[::every]) for key, cells in table.columns.items()}
-    fits: dict[str, Callable[[Cells], bool]] = {
-        "label": lambda cells: bool((_as_labels(cells) >= 0).mean() > 0.95),
-        "time": lambda cells: (
-            _are_dates(cells) or (cells.dtype != object and _variety(cells) > 0.3)
-        ),
-        "amount": lambda cells: cells.dtype != object,
-        "id": lambda cells: _variety(cells) > 0.9,
-        "probability": lambda cells: cells.dtype != object and 0 <= min(cells) <= max(cells) <= 1,
-    }
-    roles: dict[str, str] = {}
-    for role, fit in fits.items():
-        ranks = {}
-        for key, cells in samples.items():
-            if key in roles.values() or not len(cells) or not fit(cells):
-                continue
-            hints = _HINTS[role]
-            named = next((len(hints) - at for at, h in enumerate(hints) if re.search(h, key)), 0)
-            dated = role == "time" and _are_dates(cells)
-            if named or dated:
-                ranks[key] = dated, named, -len(key)
-        if ranks:
-            roles[role] = max(ranks, key=ranks.__getitem__)
-    return roles
+def _role_lines(table: RawTable, roles: Roles, role: str) -> Iterator[str]:
+    guess = roles.guesses[role]
+    names = [_string(table.names[key]) for key in guess.keys]
+    others = ", ".join(_string(table.names[key]) for key in guess.others[:8])
+    if names:
+        value = names[0] if len(names) == 1 else f"[{', '.join(names)}]"
+        yield f"{role} = {value}  # {_NOTES[role]}" + (
+            f"; it could also be {others}" if others else ""
+        )
+    elif role == "id":
+        unused = next(n for n in ("id", "row_id", "live_id") if column_key(n) not in table.columns)
+        yield f'id = "{unused}"  # live transactions must carry an id under this name'
+        yield "number_rows = true  # no column of this file is unique to each row"
+    else:
+        candidates = f"the candidates are {others}" if others else "no column fits"
+        log.warning("Cannot tell which column is the %s; %s. Fill in `%s`.", role, candidates, role)
+        yield f'{role} = ""  # cannot tell; {candidates}. Name the column ({_NOTES[role]}).'
+    if role == "label" and roles.fraud_values:
+        words = ", ".join(
+            _string(_as_written(table, guess.keys[0], word)) for word in roles.fraud_values
+        )
+        yield f"fraud_values = [{words}]  # taken to mean fraud; any other value means none"
+    if role == "amount" and names:
+        for key, cells in table.columns.items():
+            if found := suspects.currencies_in(key, cells):
+                log.warning(
+                    "%r holds several currencies. Convert the amounts to one.", table.names[key]
+                )
+                yield f"# Convert the currencies to one: {_string(' '.join(found[:8]))}"
+        yield "# amount_scale = 0.01  # if amounts are in cents"
 
 
-def _present(cells: Cells) -> Cells:
-    return np.asarray(cells[cells.astype(bool) if cells.dtype == object else ~np.isnan(cells)])
+def _as_written(table: RawTable, key: str, word: str) -> str:
+    texts = (each for each in table.columns[key] if isinstance(each, str))
+    return next((text.strip() for text in texts if text.strip().casefold() == word), word)
 
 
-def _variety(cells: Cells) -> float:
-    return len(set(cells.tolist())) / len(cells)
+def _times(table: RawTable, roles: Roles, spelling: Spelling) -> Floats:
+    if not (keys := roles.guesses["time"].keys):
+        return np.full(len(table.lines), np.nan)
+    where = f"{table.flaws.source}: {table.names[keys[0]]!r}"
+    return read_times([table.columns[key] for key in keys], "UTC", spelling, where)[0]
 
 
-def _are_dates(cells: Cells) -> bool:
-    return cells.dtype == object and any(
-        read_moment(text, "UTC", "day-first") or read_moment(text, "UTC") for text in cells[:20]
-    )
+def _labels(table: RawTable, roles: Roles) -> Floats:
+    if not (keys := roles.guesses["label"].keys):
+        return np.full(len(table.lines), np.nan)
+    texts = [None if each is None else str(each) for each in table.columns[keys[0]].tolist()]
+    labels = read_labels(np.array(texts, object), roles.fraud_values)
+    return np.where(labels < 0, np.nan, labels)
 
 
-def _as_labels(cells: Cells) -> Cells:
-    return read_labels(np.array([None if each is None else str(each) for each in cells], object))
+def _auto_review(labels: Floats) -> str:
+    """Where fraud is common, the default would send nearly everything to `auto`."""
+    rate = float(np.nansum(labels)) / max(1, int(np.count_nonzero(~np.isnan(labels))))
+    return "# auto_review = 0.1 " if rate < 0.07 else f"auto_review = {min(3 * rate, 0.95):.2f}  "
 
 
-def _suspects(table: RawTable, roles: dict[str, str], spelling: Spelling) -> list[tuple[str, str]]:
-    """The columns that training would leave out, and why."""
-    order = np.arange(len(table.lines))
-    if key := roles.get("time"):
-        where = f"{table.flaws.source}: {table.names[key]!r}"
-        order = np.argsort(read_times(table.columns[key], "UTC", spelling, where), kind="stable")
-    order = order[:: -(-len(order) // 100_000)]
-    labels = np.full(len(order), np.nan)
-    if key := roles.get("label"):
-        labels = _as_labels(table.columns[key][order])
-        labels[labels < 0] = np.nan
-    taken = [key for role, key in roles.items() if role != "probability"]
-    found = {k: objection(k, c[order], labels) for k, c in table.columns.items() if k not in taken}
-    return [(table.names[key], why) for key, why in found.items() if why]
+def _rows_per_day(times: Floats) -> float:
+    """Over the days that have any. Without times, the file is taken for a month's."""
+    days = np.unique(times[~np.isnan(times)] // DAY)
+    return len(times) / (len(days) or 30)
+
+
+def _class_bounds(table: RawTable, roles: Roles) -> tuple[float, float]:
+    keys = roles.guesses["amount"].keys
+    amounts = table.columns[keys[0]] if keys else np.empty(0)
+    amounts = amounts[np.isfinite(amounts) & (amounts > 0)]
+    bounds = np.quantile(amounts, [0.75, 0.95]) if len(amounts) else (150, 500)
+    low, high = (float(f"{each:.2g}") for each in bounds)
+    return low, high if high > low else 2 * low
+
+
+def _ignored(
+    table: RawTable, roles: Roles, times: Floats, labels: Floats, in_profiles: set[str]
+) -> Iterator[str]:
+    """A line for each column that training would leave out, and a hint at each that sounds late."""
+    order = np.argsort(times, kind="stable")[:: -(-len(times) // _ROWS_EXAMINED)]
+    for key, cells in table.columns.items():
+        if key in roles.taken | in_profiles:
+            continue
+        why = "holds card numbers" if suspects.holds_card_numbers(cells) else None
+        why = why or suspects.objection(table.names[key], cells[order], labels[order])
+        why = why or ("holds dates" if key in roles.dates else None)
+        if why:
+            yield f"\n  {_string(table.names[key])},  # {why}"
+        elif suspects.sounds_late(key):
+            yield f"\n  # {_string(table.names[key])},  # sounds as if it is filled in afterwards"

@@ -4,12 +4,17 @@ import re
 from collections.abc import Mapping
 
 from casegate_engine.arrays import Cells
+from casegate_offline.reading.suspects import CARD_NAME, holds_card_numbers
 
 # By the name of the profile, what such a column is called. The first found is each one's partner.
 _NAMES = {
-    "card": r"card|^cc(num|no|$)|^pan$|karte|tarjeta|cartao|carte",
-    "customer": r"customer|client|^cust|user|account|acct|buyer|payer|sender|orig$|kunde|konto",
-    "merchant": r"merchant|terminal|^pos|shop|store|seller|payee|recipient|dest$|händler|comercio",
+    "card": CARD_NAME.pattern,
+    "customer": (
+        r"customer|client|^cust|user|account|acct|buyer|payer|sender|orig$|kunde|konto|клиент"
+    ),
+    "merchant": (
+        r"merchant|terminal|^pos|shop|store|seller|payee|recipient|dest$|händler|comercio|commer"
+    ),
     "device": r"device|fingerprint|^ip(addr|$)|ipaddress|gerät|dispositivo",
 }
 # Such a column describes the entity, and does not name it.
@@ -27,13 +32,17 @@ def find_entities(columns: Mapping[str, Cells]) -> dict[str, str]:
         counts = {
             key: _entity_count(cells)
             for key, cells in columns.items()
-            if re.search(pattern, key)
-            and not _DESCRIBES.search(re.sub(pattern, "", key))
-            and key not in found.values()
+            if key not in found.values()
+            and (_is_named(pattern, key) or (profile == "card" and holds_card_numbers(cells)))
         }
         if max(counts.values(), default=0) >= _LEAST_ENTITIES:
             found[profile] = max(counts, key=counts.__getitem__)
     return found
+
+
+def _is_named(pattern: str, key: str) -> bool:
+    rest = re.sub(pattern, "", key.rpartition(".")[2])
+    return bool(re.search(pattern, key)) and not _DESCRIBES.search(rest)
 
 
 def _entity_count(cells: Cells) -> int:

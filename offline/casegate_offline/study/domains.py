@@ -14,7 +14,8 @@ from casegate_engine.errors import CasegateError
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.progress import Progress
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.solver.prices import Lomax
 from casegate_offline.solver.problem import Problem, ReviewClass, desk_problem
 from casegate_offline.solver.rates import Sinusoid, Steps

@@ -18,6 +18,7 @@ from sklearn.linear_model import LogisticRegression
 
 from casegate_engine.arrays import Flags, Floats
 from casegate_engine.bundle.format import FitFacts
+from casegate_engine.cards import holds_card_number
 from casegate_engine.config import Columns, Config
 from casegate_engine.daytime import DAY, WEEK
 from casegate_engine.errors import CasegateError
@@ -27,6 +28,7 @@ from casegate_engine.scoring.scorer import Calibration
 from casegate_offline.evaluation.profiling import profile_statistics
 from casegate_offline.progress import Progress, log
 from casegate_offline.reading.history import History
+from casegate_offline.reading.suspects import sounds_late
 from casegate_offline.training.boosting import Examples, model_text, side_by_side
 from casegate_offline.training.features import column_features, profile_features
 from casegate_offline.training.selection import (
@@ -40,6 +42,7 @@ from casegate_offline.training.selection import (
 LEAST_OF_EACH_LABEL = 20
 # In calibration, a row counts half as much as one that is this much later.
 _HALF_LIFE_SECONDS = WEEK
+_DOMINANT_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Classifier:
     probabilities: Floats
     missing_shares: tuple[float, ...] = ()
     facts: FitFacts = field(default_factory=FitFacts)
+    #: What the bundle's own model gives the latest rows, from which drift is measured.
+    final_scores: Floats | None = None
 
 
 def fit_classifier(history: History, config: Config, progress: Progress) -> Classifier:
@@ -72,7 +77,7 @@ def fit_classifier(history: History, config: Config, progress: Progress) -> Clas
 
     features, matrix = offered, encode(offered, known)
     missing_shares = np.array([np.isnan(row).mean() for row in matrix]).round(6)
-    _hide_unseen(features, matrix)
+    _hide_unusable(features, matrix)
     if config.profiles:
         untried = _reports_untried(labelled)
         kept = choose_groups(offered, matrix, labelled.labels, progress, reports_untried=untried)
@@ -90,7 +95,7 @@ def fit_classifier(history: History, config: Config, progress: Progress) -> Clas
     margins, later = np.full(len(history), np.nan), np.flatnonzero(known)[folds[0].start :]
     margins[later] = np.concatenate(list(map(examples.margins, reversed(fold_boosters), folds)))
     if (unlabelled := ~known & (history.times >= history.times[later[0]])).any():
-        rows = _hide_unseen(features, encode(features, unlabelled)).T
+        rows = _hide_unusable(features, encode(features, unlabelled)).T
         margins[unlabelled] = booster.predict(rows, raw_score=True)
     calibration = _calibrate(margins[later], history.labels[later], history.times[later])
     gains = booster.feature_importance("gain")
@@ -101,8 +106,19 @@ def fit_classifier(history: History, config: Config, progress: Progress) -> Clas
         dropped_groups=_dropped_groups(offered, features),
         warm_up_seconds=_warm_up_seconds(features, labelled),
     )
+    for feature, share in zip(features, facts.importances, strict=True):
+        if share > _DOMINANT_SHARE and not feature.profile and sounds_late(feature.key):
+            log.warning(
+                "Column %r carries %.0f%% of the signal, and sounds as if it is filled in "
+                "afterwards. If live transactions lack it, add it to `ignore` under [columns].",
+                history.names[feature.key],
+                100 * share,
+            )
     probabilities, shares = calibration.probabilities(margins), tuple(missing_shares.tolist())
-    return Classifier(features, model_text(booster), calibration, probabilities, shares, facts)
+    final = calibration.probabilities(examples.margins(booster, folds[-1]))
+    return Classifier(
+        features, model_text(booster), calibration, probabilities, shares, facts, final
+    )
 
 
 def _check_labels(labels: Floats, columns: Columns) -> None:
@@ -119,11 +135,17 @@ def _check_labels(labels: Floats, columns: Columns) -> None:
         )
 
 
-def _hide_unseen(features: tuple[Feature, ...], matrix: Floats) -> Floats:
-    """Make rare categories missing, in place, as LightGBM expects."""
+def _hide_unusable(features: tuple[Feature, ...], matrix: Floats) -> Floats:
+    """Make rare categories missing, in place, as LightGBM expects.
+
+    A stray card number among a column's numbers goes too, or it could become a split's threshold.
+    """
     for feature, row in zip(features, matrix, strict=True):
         if feature.categories:
             row[row == UNSEEN] = np.nan
+        else:
+            large = np.flatnonzero(row > 1e12)
+            row[large[np.array(list(map(holds_card_number, row[large].tolist())), bool)]] = np.nan
     return matrix
 
 

@@ -6,13 +6,14 @@ import numpy as np
 from msgspec import structs
 
 from casegate_engine.arrays import Cells
+from casegate_engine.cards import holds_card_number
 from casegate_engine.config import Config
 from casegate_engine.profiles.statistics import LABEL_GROUPS, STATISTICS
 from casegate_engine.scoring.features import Feature
 from casegate_engine.spelling import column_key, read_category
 from casegate_offline.progress import log
 from casegate_offline.reading.history import History
-from casegate_offline.reading.suspects import objection
+from casegate_offline.reading.suspects import holds_card_numbers, objection
 
 MAX_CATEGORIES = 250
 _LEAST_ROWS_IN_A_CATEGORY = 5
@@ -27,8 +28,16 @@ def column_features(history: History, config: Config) -> tuple[Feature, ...]:
     features = []
     for key, name in sorted(history.names.items()):
         cells = history.column(key)
+        if key != column_key(config.columns.amount) and holds_card_numbers(cells):
+            if key not in in_profiles:
+                log.warning(
+                    "Column %r holds card numbers, which are never a feature. Add it to `ignore` "
+                    "under [columns], or name a profile by it.",
+                    name,
+                )
+            continue
         categories = _categories(cells) if cells.dtype == object else None
-        if key not in kept and (cause := objection(key, sample.column(key), sample.labels)):
+        if key not in kept and (cause := objection(name, sample.column(key), sample.labels)):
             if key in in_profiles:
                 continue
             log.warning(
@@ -63,9 +72,13 @@ def profile_feature_name(feature: Feature) -> str:
 
 
 def _categories(cells: Cells) -> tuple[str, ...]:
-    counts: Counter[str] = Counter()
-    for text, count in Counter(cells.tolist()).items():
+    texts, counts = Counter(cells.tolist()), Counter[str]()
+    for text, count in texts.items():
         if name := read_category(text):
             counts[name] += count
-    common = [name for name, count in counts.items() if count >= _LEAST_ROWS_IN_A_CATEGORY]
+    # Among two-letter codes, in a column that leaves its gaps empty, NA is Namibia.
+    if texts[None] and all(len(name) == 2 for name in counts):
+        counts["NA"] = texts["NA"]
+    common = [n for n, count in counts.items() if count >= _LEAST_ROWS_IN_A_CATEGORY]
+    common = [name for name in common if not holds_card_number(name)]
     return tuple(sorted(common, key=lambda name: (-counts[name], name))[:MAX_CATEGORIES])

@@ -6,14 +6,17 @@ from pathlib import Path
 import numpy as np
 from msgspec import Struct
 
+from casegate_engine.bundle.catalog import DEFAULT_DESK, check_desk_name
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.bundle.store import DEFAULT_DESK, Store, check_desk_name
+from casegate_engine.bundle.store import Store
 from casegate_engine.config import Config
 from casegate_engine.daytime import HOUR
 from casegate_engine.errors import CasegateError
 from casegate_offline.evaluation.uptime import find_uptime
 from casegate_offline.progress import Progress, log, silent
-from casegate_offline.reading.history import History, HistoryFile, read_history, reads_alike
+from casegate_offline.reading.history import History, HistoryFile
+from casegate_offline.reading.loading import read_history, reads_alike
+from casegate_offline.reading.suspects import mixed_currencies
 from casegate_offline.solver.methods import Method
 from casegate_offline.training.gate import GateResult, judge
 from casegate_offline.training.pipeline import build_bundle, check_desk
@@ -75,7 +78,12 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
     check_desk_name(job.desk)
     config = job.config
     if job.completions:
-        config = learn_review_times(job.completions, config, job.desk, job.file.spelling.encoding)
+        config = learn_review_times(
+            job.completions,
+            config,
+            job.desk,
+            job.file.spelling.encoding or config.spelling.encoding,
+        )
     check_desk(config, job.method)
     current_id = job.store.desks().get(job.desk) if job.if_better else None
     current = job.store.load(current_id) if current_id else None
@@ -85,6 +93,8 @@ def run_job(job: Job, progress: Progress = silent) -> Trained:
         log.warning(
             "Gaps of %.1f hours in all are taken as outages, and do not lower the rates.", hours
         )
+    if warning := mixed_currencies(history, config):
+        log.warning("%s", warning)
     history, held_out = _hold_out(history, job, current)
     bundle = job.store.add(build_bundle(history, config, job.method, progress))
 
@@ -141,7 +151,10 @@ def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) ->
         return GateResult(False, f"bundle {current.id} was fitted on the latest labelled days")
     theirs = held_out
     if not reads_alike(current.config, candidate.config):
-        theirs, ids = read_history(job.file, current.config), set(held_out.ids)
+        theirs, ids = (
+            read_history(job.file, current.config, known=current.manifest.spelling),
+            set(held_out.ids),
+        )
         theirs = theirs.take(np.array([each in ids for each in theirs.ids]))
     if not np.array_equal(theirs.ids, held_out.ids):
         return GateResult(

@@ -14,12 +14,14 @@ from casegate_engine.daytime import (
     local_times,
 )
 from casegate_engine.errors import CasegateError
+from casegate_engine.spelling import column_key
 from casegate_offline.evaluation.losses import Losses
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import auc_of, blindness
 from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.progress import Progress, log, silent
 from casegate_offline.reading.history import History
+from casegate_offline.reading.suspects import CARD_NAME, holds_card_numbers
 from casegate_offline.solver.methods import Method, check_size, choose_method, solve
 from casegate_offline.solver.problem import desk_problem
 from casegate_offline.training.arrivals import learn_plan_rates
@@ -66,6 +68,7 @@ def build_bundle(
         _facts(history, uptime, days, classifier),
         tune_baselines(days, progress),
         classifier.facts,
+        history.spelling,
     )
     columns = history.names
     names = tuple(
@@ -81,11 +84,18 @@ def _check_history(history: History, config: Config) -> None:
         raise CasegateError(
             f"The history has {len(history):,} rows over {hours:.1f} hours. Learning a day's "
             f"arrivals takes at least {_LEAST_ROWS} rows over {_LEAST_HOURS} hours. Give more "
-            f"days, and check that {config.columns.time!r} holds seconds or dates with times."
+            f"days, and check that {config.columns.time!r} holds seconds or dates with times. "
+            "If it counts hours, give --time-unit hours."
         )
     if len(np.unique(local_times(history.times, config.desk.timezone) % DAY)) <= 2:
         raise CasegateError(
-            f"{config.columns.time!r} has dates but no times of day. Export it with the time."
+            f"{config.columns.time!r} has dates but no times of day. Export it with the time, "
+            'or name both columns, as `time = ["date", "clock"]`.'
+        )
+    if CARD_NAME.search(column_key(config.columns.id)) and holds_card_numbers(history.ids):
+        raise CasegateError(
+            f"The id column {config.columns.id!r} holds card numbers, and every decision shows its "
+            "id. Name another column, or a new one with `number_rows = true`."
         )
 
 
@@ -134,14 +144,17 @@ def _facts(
 ) -> HistoryFacts:
     scores = days.probabilities
     seen = history.take(~np.isnan(history.labels) & bool(classifier.model))
-    unreviewed = None
+    unreviewed, positive = None, history.amounts[history.amounts > 0]
     if costs := days.config.costs:
         losses = Losses.of(
             costs, days.history.amounts, scores, days.declined, np.zeros(len(scores))
         )
         unreviewed = round(float(losses.total.mean()) * uptime.per_day(len(history)), 4)
-    edges = np.unique(np.quantile(scores, np.arange(1, 10) / 10))
-    shares = np.bincount(np.searchsorted(edges, scores), minlength=len(edges) + 1) / len(scores)
+    usual = scores if classifier.final_scores is None else classifier.final_scores
+    edges = np.unique(np.quantile(usual, np.arange(1, 10) / 10))
+    # A margin keeps rounding from moving a group of equal scores across an edge.
+    edges = edges * (1 + 1e-9)
+    shares = np.bincount(np.searchsorted(edges, usual), minlength=len(edges) + 1) / len(usual)
     return HistoryFacts(
         start=float(history.times[0]),
         rows=len(history),
@@ -154,4 +167,6 @@ def _facts(
         score_shares=tuple(shares.tolist()),
         missing_shares=classifier.missing_shares,
         unreviewed_loss_per_day=unreviewed,
+        end=float(history.times[-1]),
+        median_amount=float(np.median(positive)) if len(positive) else None,
     )

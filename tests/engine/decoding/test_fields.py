@@ -13,7 +13,7 @@ from casegate_engine.records import Refusal
 pytestmark = pytest.mark.kernel
 
 NAMES = ["a", "A", " a", "b", "é", 'q"\\', "_desk", ""]
-READ = ["a", "b", "é", "_desk", "a.a", "a.b", "b.}", "a.a.b"]
+READ = ["a", "b", "é", "_desk", "a.a", "a.b", "b.}", "a.a.b", "a.long"]
 SCALARS = (
     st.sampled_from([None, True, False, "", "x", '"}{,:\\', "\ud800", "é", -0.0, 2**53 + 1])
     | st.floats()
@@ -22,7 +22,10 @@ SCALARS = (
 )
 VALUES = st.recursive(
     SCALARS,
-    lambda v: st.lists(v, max_size=2) | st.dictionaries(st.sampled_from(["}", "a", "B"]), v),
+    lambda v: (
+        st.lists(v, max_size=2)
+        | st.dictionaries(st.sampled_from(["}", "a", "B", "long", "string"]), v)
+    ),
     max_leaves=4,
 )
 PIECES = [bytes([each]) for each in b'{}[]",:\\ \n-.0e\xff\x00'] + [b"", b"\xef\xbb\xbf"]

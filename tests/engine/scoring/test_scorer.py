@@ -5,7 +5,8 @@ import pytest
 
 from casegate_engine.decoding.fields import Fields
 from casegate_offline.playback import event_rows
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from tests.support.commands import as_bytes
 
 
@@ -18,7 +19,7 @@ def scoring(trained, history):
 
 def score(scorer, rows):
     fields = Fields(list(map(as_bytes, rows)))
-    return scorer.score(scorer.encoder.encode_events(fields, np.arange(len(rows)), {}))
+    return scorer.score(scorer.encoder.encode_events(fields, np.arange(len(rows)), {})[0])
 
 
 def scores(scorer, rows):
@@ -45,7 +46,7 @@ def test_an_unseen_category_scores_as_missing_and_is_counted(scoring):
     scorer, _, rows = scoring
     unseen, absent = (score(scorer, [rows[0] | {"ProductCD": v}]) for v in ("?!", None))
     assert unseen.probabilities == absent.probabilities
-    assert (unseen.unseen, absent.unseen, absent.missing - unseen.missing) == (1, 0, 1)
+    assert (unseen.unseen, absent.unseen, sum(absent.missing - unseen.missing)) == (1, 0, 1)
 
 
 def test_an_explanation_names_the_users_columns_and_values(scoring):

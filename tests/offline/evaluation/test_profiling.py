@@ -10,7 +10,8 @@ from casegate_engine.decoding.batch import Batch
 from casegate_engine.profiles.memory import Memory
 from casegate_offline.evaluation.profiling import profile_statistics
 from casegate_offline.evaluation.scoring import score
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.reading.settings import read_config
 from casegate_offline.synthetic import synthesise, with_entities
 from tests.support.commands import run

@@ -13,7 +13,8 @@ import pytest
 from casegate_engine.config import Columns, Config, DeskSettings
 from casegate_engine.errors import CasegateError
 from casegate_offline.reading import clean_csv, table
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.reading.spelling import Spelling
 
 CONFIG = Config(Columns("id", "time", "amount", "fraud"))

@@ -12,7 +12,8 @@ from casegate_engine.config import Shift
 from casegate_offline.evaluation import policies
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import score
-from casegate_offline.reading.history import HistoryFile, read_history
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
 from casegate_offline.replay.contenders import Contender
 from casegate_offline.replay.foresight import foresight_bound
 from tests.support.commands import run

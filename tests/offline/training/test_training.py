@@ -7,7 +7,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+from casegate_engine.bundle.format import pack
 from casegate_engine.bundle.store import Store
+from casegate_engine.config import LearnedSpelling
 from casegate_offline.synthetic import synthesise
 from tests.support.commands import as_lines, run
 
@@ -35,7 +37,11 @@ def test_the_same_rows_give_the_same_bundle_however_they_are_saved(train):
     messy = (
         FRAME.sample(fraction=1, shuffle=True, seed=1).select(FRAME.columns[::-1]).rename(str.upper)
     )
-    assert train(messy, separator=";", decimal_comma=True).json["bundle"] == first["bundle"]
+    assert train(messy, separator=";").json["bundle"] == first["bundle"]
+    # With decimal commas, it differs only in remembering them for live events.
+    commas = train.store.load(train(messy, separator=";", decimal_comma=True).json["bundle"])
+    assert commas.manifest.spelling.decimals["transactionamt"] == ","
+    assert pack(commas.amended(spelling=LearnedSpelling()))[0] == first["bundle"]
     assert train(FRAME.head(-1)).json["bundle"] != first["bundle"]
     assert first["auc"] > 0.75
     assert train.store.desks() == {}

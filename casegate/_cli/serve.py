@@ -1,0 +1,184 @@
+"""The command that runs the worker."""
+
+import logging
+import math
+import os
+import signal
+import sys
+import traceback
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from casegate._cli.options import (
+    Broker,
+    Completions,
+    EventFormat,
+    MaskCards,
+    OptionalStore,
+    OutputPrefix,
+    Partitions,
+    Prefix,
+    RegistryUrl,
+    Security,
+    Seed,
+    open_catalog,
+    open_registry,
+    with_groups,
+)
+from casegate_engine.errors import CasegateError, quoted
+
+if TYPE_CHECKING:
+    from casegate_engine.stream.connection import Connection
+    from casegate_engine.stream.topics import Topics
+    from casegate_engine.worker.restore import Setup
+
+log = logging.getLogger("casegate")
+
+
+@dataclass(frozen=True)
+class SourceOptions:
+    source: Annotated[
+        str | None, Option(metavar="TOPIC", help="Also take transactions from this topic of yours.")
+    ] = None
+    source_start: Annotated[
+        str,
+        Option(
+            metavar="WHERE",
+            help="Where to start in it the first time: earliest, latest, or a time.",
+        ),
+    ] = "earliest"
+    event_format: EventFormat = "json"
+    schema_registry: RegistryUrl = None
+
+    def start_at(self) -> float:
+        from casegate_engine.moments import read_moment
+        from casegate_engine.spelling import read_finite
+
+        text = self.source_start
+        found = {"earliest": 0.0, "latest": math.inf, "end": math.inf}.get(text, read_finite(text))
+        found = read_moment(text, "UTC") if found is None else found
+        if found is None or found < 0:
+            raise CasegateError(
+                f"--source-start is {quoted(text)}. Give earliest, latest, or a time such as "
+                "2024-04-15T00:00:00Z."
+            )
+        return found
+
+    def check(self, connection: "Connection", topics: "Topics") -> None:
+        from casegate_engine.stream.topics import existing_topics
+
+        if self.source in (topics.events, topics.bundles, *topics.outputs):
+            raise CasegateError(f"--source {self.source} is casegate's own topic. Name yours.")
+        if self.source not in existing_topics(connection):
+            raise CasegateError(
+                f"--source {quoted(self.source)} does not exist, or this user may not see it. "
+                "casegate only reads it, and never creates it."
+            )
+
+
+@with_groups
+def serve(
+    *,
+    broker: Broker,
+    store_folder: OptionalStore = None,
+    prefix: Prefix = "casegate",
+    partitions: Partitions = None,
+    completions: Completions = None,
+    seed: Seed = 0,
+    http_port: Annotated[
+        int | None,
+        Option(min=1, max=65535, help="Serve /healthz, /readyz and /metrics on this port."),
+    ] = None,
+    http_host: Annotated[
+        str, Option(metavar="ADDRESS", help="The address that --http-port listens on.")
+    ] = "127.0.0.1",
+    output_prefix: OutputPrefix = None,
+    bundle: Annotated[
+        str | None, Option(metavar="ID", help="The bundle that a shadow tries.")
+    ] = None,
+    desk: Annotated[
+        str, Option(metavar="NAME", help="The desk that gets --bundle and --source.")
+    ] = "default",
+    accept_lost_input: Annotated[
+        bool, Option("--accept-lost-input", help="Go on although retention removed unread events.")
+    ] = False,
+    sourcing: SourceOptions,
+    mask_card_numbers: MaskCards = False,
+    security: Security,
+) -> None:
+    """Run the worker: Kafka in, Kafka out, exactly once.
+
+    With --output-prefix it is a shadow, which simulates its completions and touches nothing of the
+    live desk. It reads the live events, or else its own --source.
+
+    \b
+    Example:
+      casegate serve --broker localhost:9092 --source payments --http-port 8080
+    """
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # Until the worker takes it over.
+    from casegate_engine.decoding.envelopes import format_named
+    from casegate_engine.desk.state import CompletionRule
+    from casegate_engine.intake.intake import Source
+    from casegate_engine.stream.topics import Topics, create_topics
+    from casegate_engine.worker.restore import Setup
+
+    topics, connection = Topics(prefix, output_prefix), security.connection(broker)
+    if bundle and not topics.shadow:
+        raise CasegateError("--bundle is for a shadow. Add --output-prefix, or use `publish`.")
+    if topics.shadow and completions == "live":
+        raise CasegateError(
+            "A shadow's cases have no analysts to end them. Drop --completions live."
+        )
+    rule = CompletionRule(completions or ("simulated" if topics.shadow else "live"), seed)
+    unwrap = format_named(
+        sourcing.event_format, open_registry(sourcing.schema_registry, connection)
+    )
+    source = None
+    if sourcing.source:
+        source = Source(sourcing.source, desk, unwrap, sourcing.start_at(), sourcing.event_format)
+    if source and topics.shadow:
+        topics = topics.apart
+    store = open_catalog(store_folder, connection, topics)
+    candidates = {desk: store.choose(bundle, desk).id} if bundle else {}
+    if not candidates:
+        store.require_published()
+    if source:
+        store.choose(bundle, desk)
+        sourcing.check(connection, topics)
+    setup = Setup(
+        connection=connection,
+        topics=topics,
+        partitions=create_topics(connection, topics, partitions),
+        store=store,
+        completion_rule=rule,
+        candidates=candidates,
+        accept_lost_input=accept_lost_input,
+        source=source,
+        format_name="json" if source else sourcing.event_format,
+        event_format=None if source else unwrap,
+        mask_card_numbers=mask_card_numbers,
+    )
+    _run(setup, http_host, http_port)
+
+
+def _run(setup: "Setup", http_host: str, http_port: int | None) -> None:
+    import asyncio
+
+    from casegate_engine.worker.service import Worker
+
+    async def run() -> None:
+        status = 0
+        try:
+            await Worker(setup).run(http_host, http_port)
+        except CasegateError as error:
+            log.error("%s", error)
+            status = 2
+        except Exception:
+            traceback.print_exc()
+            status = 1
+        # All is committed or known lost. Faust's threads can hang if the broker is away.
+        os._exit(status)
+
+    asyncio.run(run())

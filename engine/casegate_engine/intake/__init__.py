@@ -1,0 +1,1 @@
+"""Takes the user's own topic in as plain events, in time order. It does no I/O itself."""

@@ -4,13 +4,16 @@ BIN := .venv/bin
 # Tests run side by side, where threads that spin for work would starve each other.
 PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test quick bounds lint schemas
+.PHONY: demo test slow quick bounds lint schemas
 
 demo: .venv/installed
 	$(BIN)/casegate demo
 
 test: bounds
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+slow: .venv/installed-dev
+	$(PYTEST) --numprocesses 0 -m slow
 
 quick: .venv/installed-dev
 	$(PYTEST) -m "not outside"

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from casegate._cli import history, live, local, serve, store, study, watch
+from casegate._cli import history, live, local, mend, serve, store, study, watch
 from casegate._cli.terminal import start_logging
 from casegate_engine.errors import CasegateError
 
@@ -46,6 +46,8 @@ for command in (
     watch.export,
     watch.audit,
     watch.dashboard,
+    mend.migrate,
+    mend.clock,
     local.broker,
     study.solve,
     study.experiment,

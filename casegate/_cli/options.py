@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from casegate_engine.decoding.format_names import FormatName
-from casegate_engine.errors import CasegateError
-from casegate_engine.spelling import TimeUnit
+from casegate_engine.errors import CasegateError, quoted
+from casegate_engine.spelling import TimeUnit, read_finite
 from casegate_offline.reading.spelling import Spelling
 from casegate_offline.solver.method_names import MethodName
 
@@ -190,6 +190,20 @@ def open_registry(url: str | None, connection: "Connection") -> "Registry | None
     assert context
     context.load_default_certs()
     return Registry(url, os.environ.get("CASEGATE_SCHEMA_REGISTRY_LOGIN"), context)
+
+
+def read_time_option(name: str, text: str, words: dict[str, float]) -> float:
+    """Seconds, a date and time that is in UTC unless it says otherwise, or one of `words`."""
+    from casegate_engine.moments import read_moment
+
+    found = words.get(text, read_finite(text))
+    found = read_moment(text, "UTC") if found is None else found
+    if found is None or found < 0:
+        raise CasegateError(
+            f"{name} is {quoted(text)}. Give {', '.join(words)}, or a time such as "
+            "2024-04-15T00:00:00Z."
+        )
+    return found
 
 
 def secret(variable: str, file: Path | None) -> str | None:

@@ -25,6 +25,7 @@ from casegate._cli.options import (
     Seed,
     open_catalog,
     open_registry,
+    read_time_option,
     with_groups,
 )
 from casegate_engine.errors import CasegateError, quoted
@@ -53,18 +54,8 @@ class SourceOptions:
     schema_registry: RegistryUrl = None
 
     def start_at(self) -> float:
-        from casegate_engine.moments import read_moment
-        from casegate_engine.spelling import read_finite
-
-        text = self.source_start
-        found = {"earliest": 0.0, "latest": math.inf, "end": math.inf}.get(text, read_finite(text))
-        found = read_moment(text, "UTC") if found is None else found
-        if found is None or found < 0:
-            raise CasegateError(
-                f"--source-start is {quoted(text)}. Give earliest, latest, or a time such as "
-                "2024-04-15T00:00:00Z."
-            )
-        return found
+        words = {"earliest": 0.0, "latest": math.inf, "end": math.inf}
+        return read_time_option("--source-start", self.source_start, words)
 
     def check(self, connection: "Connection", topics: "Topics") -> None:
         from casegate_engine.stream.topics import existing_topics

@@ -171,7 +171,8 @@ class Decider:
 
     def _apply(self, batch: Batch, routed: _Routed, result: Result) -> int:
         """Step the desks, and return how many events were handled."""
-        result.touched.update(desk.state.name for desk in set(routed.desks) if desk)
+        turned_back = {desk: desk.state.turned_back for desk in set(routed.desks) if desk}
+        result.touched.update(desk.state.name for desk in turned_back)
         for index, (desk, event) in enumerate(zip(routed.desks, routed.events, strict=True)):
             if desk and isinstance(event, Activate):
                 event = self._activate(desk, event.id, result)
@@ -186,6 +187,11 @@ class Decider:
                 )
             elif desk and event and not isinstance(event, Activate):
                 result.records += desk.step(event)
+        for state in (desk.state for desk, n in turned_back.items() if desk.state.turned_back > n):
+            result.notices[f"clock {state.name}"] = (
+                f"Desk {state.name!r} turned its clock back, since it had run ahead. Unless an "
+                "operator set it, check the senders' clocks, zones and units."
+            )
         return len(routed.events)
 
     def _note_flaws(self, name: str, assessment: Assessment, result: Result) -> None:

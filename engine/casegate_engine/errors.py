@@ -11,6 +11,10 @@ class BundleError(CasegateError):
     """A bundle is missing, damaged or of a newer format."""
 
 
+class LostStateError(CasegateError):
+    """A partition's state is missing, damaged, or older than its records."""
+
+
 class BrokerError(CasegateError):
     """Kafka cannot be reached, or does not let us in."""
 

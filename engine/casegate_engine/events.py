@@ -19,6 +19,7 @@ from casegate_engine.desk.inputs import (
     Label,
     Remember,
     ReviewEnded,
+    SetClock,
     StaffingChange,
     Tick,
     Transaction,
@@ -144,14 +145,14 @@ def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Refu
         if type(target) is str and BUNDLE_ID.fullmatch(target):
             return Activate(target)
         return _refuse("bad_bundle", "bundle", target, "a whole id from `casegate bundles`")
-    if kind not in ("completion", "staffing", "tick"):
-        wanted = "completion, staffing, activate, tick, label or remember"
+    if kind not in ("completion", "staffing", "tick", "clock"):
+        wanted = "completion, staffing, activate, tick, clock, label or remember"
         return _refuse("unknown_event", "_event", kind, wanted)
     time = _read_time("time", row.get("time"), received_at, bundle)
     if isinstance(time, Refusal):
         return time
-    if kind == "tick":
-        return Tick(time)
+    if kind in ("tick", "clock"):
+        return Tick(time) if kind == "tick" else SetClock(time)
     if kind == "completion":
         id_ = read_id(row.get("id"))
         return _refuse_id("id", row.get("id")) if id_ is None else ReviewEnded(id_, time)

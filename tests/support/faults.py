@@ -123,6 +123,31 @@ def broker_restart(rig, rng, broker, away_seconds=0):
     assert worker.log.count("Lost Kafka") == worker.log.count("Kafka is back") == losses + 1
 
 
+def kill_one_broker(rig, rng, cluster, number=None):
+    """Returns the longest pause in commits before the broker is started again."""
+    [worker], broker = rig.alive, cluster.brokers[rng.randrange(3) if number is None else number]
+    worker.working()
+    broker.process.kill()
+    assert broker.process.wait() == -signal.SIGKILL
+    died = time.monotonic()
+    time.sleep(1)
+    for desk in _one_desk_of_each_partition(rig):
+        _await_decision(worker, desk)
+    pause = time.monotonic() - died
+    broker.start()
+    cluster.await_health()
+    return pause
+
+
+def _one_desk_of_each_partition(rig):
+    return {rig.home({"_desk": desk}): desk for desk in DESKS}.values()
+
+
+def _await_decision(worker, desk):
+    before = worker.metric("casegate_decisions_total", desk=desk)
+    worker.until(lambda: worker.metric("casegate_decisions_total", desk=desk) > before, desk, 90)
+
+
 def switch_and_roll_back(rig, rng):
     [worker] = rig.alive
     desk = rng.choice(DESKS)

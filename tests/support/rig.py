@@ -14,9 +14,10 @@ from collections import defaultdict
 from contextlib import closing, contextmanager
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
 from prometheus_client.parser import text_string_to_metric_families
 
-from casegate._broker import free_port
+from casegate._broker import free_port, java_command
 from casegate_engine.audit.reading import audit_topics
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import open_log
@@ -43,6 +44,13 @@ def fetch(url, **headers):
         return error.code, error.read().decode()
     except OSError:
         return None, ""
+
+
+def kafka_tool(name, address, arguments):
+    """Run one of Kafka's own command-line tools."""
+    java = [*java_command(), "-XX:TieredStopAtLevel=1"]
+    command = [*java, name, "--bootstrap-server", address, *arguments.split()]
+    subprocess.run(command, check=True, capture_output=True)
 
 
 class RunningWorker:
@@ -177,6 +185,10 @@ class Rig:
 
     def admin(self):
         return closing(KafkaAdminClient(**self.connection.blocking_options))
+
+    def configure(self, topic, settings):
+        with self.admin() as kafka:
+            kafka.alter_configs([ConfigResource("TOPIC", topic, settings)])
 
     def delete_topic(self, topic):
         with self.admin() as kafka:

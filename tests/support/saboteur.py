@@ -11,10 +11,13 @@ import sys
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.client import AIOKafkaClient
+from aiokafka.consumer.fetcher import Fetcher
+from aiokafka.consumer.subscription_state import SubscriptionState
 from aiokafka.producer.transaction_manager import TransactionManager
 from aiokafka.protocol.transaction import EndTxnRequest
 
 from casegate._cli import main
+from casegate_engine.worker.transaction import Committer
 
 UNMARKED = ("kill-unmarked-commit", "kill-unmarked-abort")
 fault, countdown = sys.argv[1], int(sys.argv[2])
@@ -94,6 +97,23 @@ async def request(original, client, node, message, **options):
         if strikes("lost-answer"):
             await asyncio.Event().wait()
     return answer
+
+
+@around(Fetcher, "fetched_records")
+async def fetch(original, fetcher, *arguments, **options):
+    if strikes("broken-fetch"):
+        raise ValueError("the planted cause")
+    return await original(fetcher, *arguments, **options)
+
+
+if strikes("idle-for-a-year"):
+    SubscriptionState.fetcher_idle_time = 365 * 86_400.0
+
+
+@around(Committer, "mark")
+async def mark(original, *arguments, **options):
+    step("before-marks")
+    await original(*arguments, **options)
 
 
 main()

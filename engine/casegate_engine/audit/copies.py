@@ -59,6 +59,7 @@ class SourceAccount:
     """Each record of the source must be in the input, be a dead letter, or be passed over."""
 
     def __init__(self, start: SourceProgress | None, end: SourceProgress, audit: Audit) -> None:
+        start = start if start and start.topic == end.topic else None
         self._start, self._end, self._audit = start, end, audit
         self._totals = audit.source = SourceTotals(end.topic)
         self._balances: dict[int, OffsetBalance] = {}

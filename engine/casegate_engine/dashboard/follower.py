@@ -14,6 +14,7 @@ from casegate_engine.journal.reader import states_in
 from casegate_engine.records import decode_record
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import Log, open_log
+from casegate_engine.stream.rights import denial
 from casegate_engine.stream.state_topic import read_saved
 from casegate_engine.stream.topics import Topics, served_partitions
 
@@ -37,8 +38,9 @@ class Follower:
         while True:
             try:
                 await self._follow()
-            except (BrokerError, KafkaError, OSError):
-                self._report(lost)
+            except (BrokerError, KafkaError, OSError) as error:
+                denied = denial(error, "dashboard")
+                self._report(f"No data. {denied}" if denied else lost)
             except CasegateError as error:
                 self._report(f"No data. {error}")
             await asyncio.sleep(2 * _POLL_SECONDS)

@@ -2,8 +2,8 @@
 
 1. Each transaction gets exactly one decision. In order: `auto`; rejected as `stale`, as
    `no_value`, as `no_analyst`, as `below_threshold`; accepted.
-2. The clock is the latest event time seen, and never goes back. When it moves on, the cases
-   and deadlines that it passes end in order, each at its own time.
+2. The clock is the latest event time seen. When it moves on, the cases and deadlines that it
+   passes end in order, each at its own time. It goes back only to undo a wrong time (`leaps`).
 3. A repeated id, or a completion for a case that is not open, is dropped and counted.
 4. No case opens while the busy count is at or above the head count. Lowering the head
    count ends no case.
@@ -22,8 +22,8 @@ from bisect import bisect_right
 from itertools import count
 
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.daytime import HOUR
-from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
+from casegate_engine.desk.inputs import ReviewEnded, SetClock, StaffingChange, Tick, Transaction
+from casegate_engine.desk.leaps import FAR_SECONDS, wary, weigh
 from casegate_engine.desk.policy import Policy
 from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds, Undecided
 from casegate_engine.profiles.memory import Memory
@@ -39,7 +39,6 @@ from casegate_engine.records import (
     Reason,
 )
 
-STALE_AFTER_SECONDS = HOUR
 WAITING_ROOM = 200
 
 
@@ -65,14 +64,22 @@ class Desk:
         self._out: list[DeskRecord] = []
         self._adopt(bundle)
 
-    def step(self, event: Transaction | ReviewEnded | StaffingChange | Tick) -> list[DeskRecord]:
+    def step(
+        self, event: Transaction | ReviewEnded | StaffingChange | Tick | SetClock
+    ) -> list[DeskRecord]:
         self._out = []
         if isinstance(event, Transaction):
             self._admit(event)
         elif isinstance(event, ReviewEnded):
             self._finish(event)
-        else:
+        elif isinstance(event, SetClock):
+            self.state.doubt = None
+            if event.time < self.state.clock:
+                self.state.doubt = wary(event.time)
+                self._turn_back(event.time)
             self._advance(event.time)
+        else:
+            self._advance(self._trusted(event.time))
             if isinstance(event, StaffingChange):
                 self.state.analysts = event.analysts
                 self._reprice()
@@ -151,6 +158,19 @@ class Desk:
             self._serve_waiting()
         self._set_clock(time)
 
+    def _trusted(self, time: float, *, votes: bool = False) -> float:
+        """The time at which an event counts."""
+        state = self.state
+        state.doubt, time, turn_back = weigh(state.doubt, state.clock, time, votes=votes)
+        if turn_back:
+            self._turn_back(time)
+        return time
+
+    def _turn_back(self, time: float) -> None:
+        self.state.turn_back(time)
+        self._recount()
+        self._serve_waiting()
+
     def _set_clock(self, time: float) -> None:
         if time > self.state.clock:
             self.state.clock = time
@@ -162,10 +182,13 @@ class Desk:
         if id_ in state.cases or id_ in state.waiting or not self.seen.add(id_):
             state.duplicates += 1
             return
-        if state.waiting or transaction.time >= self._next_due:
-            self._advance(transaction.time)
-        elif transaction.time > state.clock:
-            state.clock = transaction.time
+        time = transaction.time
+        if state.doubt or time > state.clock + FAR_SECONDS:
+            time = self._trusted(time, votes=True)
+        if state.waiting or time >= self._next_due:
+            self._advance(time)
+        elif time > state.clock:
+            state.clock = time
         price = self._config.price(transaction.probability, amount)
         class_index = bisect_right(self._bounds, amount)
         deadline = state.clock + self._config.desk.max_wait_seconds
@@ -174,7 +197,7 @@ class Desk:
         )
         if transaction.probability >= self._auto_review:
             self._decide(new, "auto", "auto_review")
-        elif transaction.time < state.clock - STALE_AFTER_SECONDS:
+        elif time < state.clock - FAR_SECONDS:
             self._decide(new, "reject", "stale")
         elif price <= 0:
             self._decide(new, "reject", "no_value")
@@ -191,7 +214,7 @@ class Desk:
     def _finish(self, event: ReviewEnded) -> None:
         live = self._completion_rule.completions == "live"
         if live and (event.id in self.state.cases or event.id in self.state.waiting):
-            self._advance(event.time)  # On the way, the case may open or expire.
+            self._advance(self._trusted(event.time))  # On the way, it may open or expire.
         if live and event.id in self.state.cases:
             self._close(event.id, "completed")
             self._serve_waiting()

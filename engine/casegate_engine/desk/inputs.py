@@ -34,6 +34,12 @@ class Tick(Struct):
     time: float
 
 
+class SetClock(Struct):
+    """An operator says what time it is, which may be earlier than the clock."""
+
+    time: float
+
+
 class Activate(Struct):
     """Switch to the bundle with this id."""
 
@@ -52,4 +58,4 @@ class Label(Struct):
     past: bool = False
 
 
-Event = Transaction | ReviewEnded | StaffingChange | Tick | Activate
+Event = Transaction | ReviewEnded | StaffingChange | Tick | SetClock | Activate

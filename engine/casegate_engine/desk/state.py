@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from casegate_engine.desk.leaps import Doubt
 from casegate_engine.profiles.profile import ProfileState
 from casegate_engine.records import Contribution
 
@@ -79,6 +80,19 @@ class DeskState(Struct):
     stray_completions: int = 0
     profiles: list[ProfileState] = []
     profiles_made: int = 0
+    doubt: Doubt | None = None
+    #: How often the clock was turned back, after a wrong time or by an operator.
+    turned_back: int = 0
+
+    def turn_back(self, time: float) -> None:
+        """Set the clock back. What began later than that counts as having begun just now."""
+        for case in self.cases.values():
+            early = max(0.0, case.opened_at - time)
+            case.opened_at, case.ends_at = case.opened_at - early, case.ends_at - early
+        for each in self.waiting.values():
+            early = max(0.0, each.arrived_at - time)
+            each.arrived_at, each.deadline = each.arrived_at - early, each.deadline - early
+        self.clock, self.turned_back = time, self.turned_back + 1
 
 
 class SeenIds:

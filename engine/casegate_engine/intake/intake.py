@@ -47,6 +47,8 @@ class Taken:
     events: list[tuple[int, int, bytes]] = field(default_factory=list)
     letters: list[DeadLetter] = field(default_factory=list)
     passed_over: Counter[str] = field(default_factory=Counter)
+    #: Roughly.
+    size_bytes: int = 0
 
 
 class Intake:
@@ -147,6 +149,7 @@ class Intake:
                 self._letters[partition] += 1
             else:
                 taken.passed_over[item.kind] += 1
+            taken.size_bytes += int(self._record_bytes)
         return taken
 
 

@@ -26,11 +26,12 @@ from msgspec import Struct, field
 
 from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.desk.state import CompletionRule, DeskState
-from casegate_engine.errors import CasegateError
+from casegate_engine.errors import CasegateError, LostStateError
 
 STATE_FORMAT = 2
 HEAD_KEY = b"head"
 CHECKPOINT_PREFIX = b"checkpoint-"
+ENDING_KEY = b"ending"
 
 #: One of a desk's tables: the desk's name, a profile's number or 0 for its own, and which table.
 TableName = tuple[str, int, Literal["entities", "ids"]]
@@ -66,6 +67,14 @@ class Moved(Struct, frozen=True):
     carried_offsets: dict[int, int] = {}
 
 
+class Ending(Struct, frozen=True):
+    """How a partition's last Kafka transaction ended, noted while its markers may be missing."""
+
+    committed: bool
+    #: The topic, partition and offset of each place where a transaction was open at the time.
+    held_up: list[tuple[str, int, int]]
+
+
 class Head(Struct, frozen=True):
     """The last record of each transaction. It is JSON, so that any release can read its format."""
 
@@ -95,6 +104,8 @@ class Head(Struct, frozen=True):
     #: Set if the desks did not begin here, but were carried in or rebuilt, in words for the audit.
     origin: str | None = None
     moved: Moved | None = None
+    #: The prefix from which desks are being carried in, until that is done.
+    awaited_from: str | None = None
 
 
 class DeskPiece(Struct, tag="desk", array_like=True):
@@ -177,8 +188,8 @@ def decode(value: bytes | None, kind: type[Stored], where: str) -> Stored:
         raise damaged(where, str(error)) from None
 
 
-def damaged(where: str, cause: str) -> CasegateError:
-    return CasegateError(
+def damaged(where: str, cause: str) -> LostStateError:
+    return LostStateError(
         f"The state in {where} is damaged: {cause}. The topic needs cleanup.policy=compact, and no "
         "other writer. Restore it from a mirror, or run `casegate migrate --rebuild`."
     )

@@ -137,6 +137,16 @@ def add_label(entity: Entity, known_at: float, paid_at: float, fraud: bool) -> N
 
 
 @compiled(forceinline=True)
+def turn_back(entity: Entity, time: float) -> None:
+    """Count whatever is dated after `time` as having happened then."""
+    entity.paid_at, entity.labelled_at = min(entity.paid_at, time), min(entity.labelled_at, time)
+    entity.fraud_at, entity.run_began_at = (
+        min(entity.fraud_at, time),
+        min(entity.run_began_at, time),
+    )
+
+
+@compiled(forceinline=True)
 def read_statistics(entity: Entity, time: float, amount: float, partner: int, out: Floats) -> None:
     """Write what a payment sees of its entity, in the order of `statistics.STATISTICS`."""
     amount, gap = _bounded(amount), time - entity.paid_at

@@ -6,6 +6,8 @@
    the profile has already covered. So a second warm-up counts nothing twice.
 4. An event with an empty key changes nothing, and its statistics are missing.
 5. A full profile forgets the entity that has gone longest without an event.
+6. A leap in time is undone by a live event from well before it. An entity that took the wrong time
+   has lost its recent counts, and goes on from the present.
 """
 
 from typing import Any, NamedTuple
@@ -15,11 +17,12 @@ from numpy.typing import NDArray
 
 from casegate_engine.arrays import Flags, Floats, Integers, compiled
 from casegate_engine.daytime import DAY, HOUR, MONTH
-from casegate_engine.profiles.entity import add_label, add_payment, read_statistics
+from casegate_engine.profiles.entity import add_label, add_payment, read_statistics, turn_back
 from casegate_engine.profiles.index import Index, Recency, assign, find, link_as_newest, unlink
 from casegate_engine.profiles.keys import Hashes, mix
 
 WINDOW_EVENTS = 200_000
+_LEAP_SECONDS = 12 * HOUR
 #: The kinds of event.
 PAYMENT, FRAUD_LABEL, CLEAN_LABEL = range(3)
 
@@ -37,6 +40,9 @@ PROGRESS = np.dtype(
         # How much recent time it has had events in. A silence of over a day takes from this.
         ("warm_seconds", "f8"),
         ("labels", "i8"),
+        # Where time last leapt to, until the leap is undone, and the warmth before it.
+        ("leapt_to", "f8"),
+        ("warm_before_leap", "f8"),
     ]
 )
 
@@ -95,8 +101,11 @@ def advance(
             continue
         progress.counted += 1
         assign(tables.window, (progress.counted - 1) % window_size + 1, events.ids[at])
+        _follow_leaps(progress, time, events.past[at])
         _cover(progress, time)
         entity = tables.entities[_touch(tables, slot, key)]
+        if max(entity.paid_at, entity.labelled_at) > progress.latest_at:
+            turn_back(entity, progress.latest_at)
         entity.serial = progress.counted
         if events.kinds[at] == PAYMENT:
             add_payment(entity, time, events.amounts[at], partner)
@@ -113,6 +122,15 @@ def _covered(tables: Tables, time: float) -> bool:
         return False
     kept = progress.began_at <= time < progress.latest_at - HOUR
     return bool(kept or progress.filled_from <= time < progress.filled_until - HOUR)
+
+
+@compiled(forceinline=True)
+def _follow_leaps(progress: Any, time: float, past: bool) -> None:
+    if time > progress.latest_at + _LEAP_SECONDS:
+        progress.leapt_to, progress.warm_before_leap = time, progress.warm_seconds
+    elif not past and time < progress.leapt_to - _LEAP_SECONDS / 2:
+        progress.began_at, progress.latest_at = min(progress.began_at, time), time
+        progress.leapt_to, progress.warm_seconds = 0.0, progress.warm_before_leap
 
 
 @compiled(forceinline=True)

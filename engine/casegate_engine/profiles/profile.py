@@ -37,6 +37,8 @@ class ProfileState(Struct):
     filled_until: float = 0.0
     warm_seconds: float = 0.0
     labels: int = 0
+    leapt_to: float = 0.0
+    warm_before_leap: float = 0.0
 
 
 class Profile:

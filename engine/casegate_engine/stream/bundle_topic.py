@@ -19,6 +19,7 @@ from casegate_engine.bundle.store import Store
 from casegate_engine.errors import BundleError, CasegateError, UnavailableError, quoted
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import Log, open_log
+from casegate_engine.stream.rights import denial
 from casegate_engine.stream.sender import send_records
 from casegate_engine.stream.topics import Topics, existing_topics
 
@@ -142,6 +143,8 @@ class BundleTopic(Catalog):
             except (KafkaError, TimeoutError) as error:
                 self._log = None
                 await self._clients.aclose()
-                raise UnavailableError(f"Reading {self.where} failed with {error!r}.") from None
+                raise denial(error) or UnavailableError(
+                    f"Reading {self.where} failed with {error!r}."
+                ) from None
 
         return asyncio.run_coroutine_threadsafe(run(), self._loop).result()

@@ -16,6 +16,8 @@ from casegate_engine.errors import BrokerError, quoted
 from casegate_engine.stream.tokens import AsyncTokenFile, TokenFile, read_token
 
 _PROBE_SECONDS = 4
+# Once one server has answered, the others get this much longer.
+_STRAGGLER_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Connection:
     certificate_file: Path | None = None
     key_file: Path | None = None
     key_password: str | None = field(default=None, repr=False)
+    #: The servers that answered the last probe. Clients start from these alone, since they would
+    #: wait out a whole timeout on one that is frozen.
+    _answering: list[str] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if (self.sasl_mechanism == "OAUTHBEARER") != (self.token_file is not None):
@@ -90,7 +95,8 @@ class Connection:
     @property
     def options(self) -> dict[str, Any]:
         """For aiokafka's clients."""
-        return {"bootstrap_servers": self.servers, "client_id": "casegate"} | self.security
+        servers = ",".join(self._answering) or self.servers
+        return {"bootstrap_servers": servers, "client_id": "casegate"} | self.security
 
     @property
     def blocking_options(self) -> dict[str, Any]:
@@ -117,9 +123,31 @@ class Connection:
             ) from None
         if self.token_file:
             read_token(self.token_file)
-        failures = await asyncio.gather(*(self._try(host, port) for host, port, _ in hosts))
-        if all(failures):
-            raise BrokerError(f"Cannot use Kafka at {self.servers}: {failures[0]}.")
+        tries = {
+            f"[{host}]:{port}" if ":" in host else f"{host}:{port}": asyncio.create_task(
+                self._try(host, port)
+            )
+            for host, port, _ in hosts
+        }
+        try:
+            for finished in asyncio.as_completed(tries.values()):
+                if not await finished:
+                    await asyncio.wait(tries.values(), timeout=_STRAGGLER_SECONDS)
+                    break
+            self._answering[:] = [at for at, it in tries.items() if it.done() and not it.result()]
+        finally:
+            for task in tries.values():
+                task.cancel()
+        if not self._answering:
+            failure = next(iter(tries.values())).result()
+            raise BrokerError(f"Cannot use Kafka at {self.servers}: {failure}.")
+
+    async def answers(self) -> bool:
+        try:
+            await self.probe()
+        except BrokerError:
+            return False
+        return True
 
     async def _try(self, host: str, port: int) -> str | None:
         settings, link = self.security, None

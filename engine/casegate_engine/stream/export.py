@@ -20,7 +20,7 @@ def export_records(
 
     `last_days` goes by when the records were written, and not by the desk's clock.
     """
-    partitions = range(served_partitions(connection, topics))
+    partitions = range(served_partitions(connection, topics, names))
 
     async def read() -> int:
         count = 0

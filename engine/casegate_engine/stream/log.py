@@ -7,10 +7,11 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.header_hooks import tolerate_any_header
 from casegate_engine.stream.rights import denial
 
 # Longer than a dead worker's open transaction can hold a reader up.
@@ -27,6 +28,7 @@ class Log:
 
     def __init__(self, committed: AIOKafkaConsumer, uncommitted: AIOKafkaConsumer) -> None:
         self._committed, self._uncommitted = committed, uncommitted
+        self.offsets_read = 0
 
     async def span(self, topic: str, partition: int) -> tuple[int, int]:
         """The first offset and the true end, which counts transactions that are still open."""
@@ -70,8 +72,13 @@ class Log:
                 while position == before:
                     records = (await consumer.getmany(where, timeout_ms=20)).get(where, [])
                     position = await consumer.position(where)
+            self.offsets_read += position - before
             yield [record for record in records if record.offset < end]
         consumer.pause(where)
+
+    def uncommitted(self) -> "Log":
+        """A view that also reads what is aborted, or behind an open transaction."""
+        return Log(self._uncommitted, self._uncommitted)
 
     async def read_backwards(
         self, topic: str, partition: int, first: int, end: int
@@ -99,6 +106,9 @@ def _size(record: ConsumerRecord) -> int:
 
 @asynccontextmanager
 async def open_log(connection: Connection) -> AsyncIterator[Log]:
+    tolerate_any_header()
+    if not await connection.answers():
+        raise KafkaConnectionError(f"no answer from {connection.servers}")
     consumers = [
         AIOKafkaConsumer(
             **connection.options,

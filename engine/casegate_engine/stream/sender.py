@@ -10,6 +10,7 @@ from kafka.errors import KafkaError
 
 from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.rights import denial
 from casegate_engine.stream.topics import Topics, home_partition
 
 _SECONDS_TO_DELIVER = 30
@@ -47,7 +48,7 @@ def send_records(
                 futures.popleft().get(2 * _SECONDS_TO_DELIVER)
                 sent += 1
     except KafkaError as error:
-        raise BrokerError(
+        raise denial(error) or BrokerError(
             f"Sending to {topic} failed after {sent:,} records: {error}. Check the broker, "
             "then send again from there; a desk drops ids that it has seen lately."
         ) from None

@@ -34,6 +34,15 @@ class SourceTopic:
         found = await self._consumer.end_offsets(self._places(partitions))
         return {where.partition: offset for where, offset in found.items()}
 
+    def open_transactions(self) -> dict[int, int]:
+        """By partition, the offset at which a sender's open transaction held up the last fetch."""
+        consumer, found = self._consumer, {}
+        for where in self._places(self._positions):
+            stable = consumer.last_stable_offset(where)
+            if stable is not None and stable < consumer.highwater(where):
+                found[where.partition] = stable
+        return found
+
     async def offsets_at(self, partitions: Collection[int], time: float) -> dict[int, int]:
         """The first record stamped at or after `time`, where there is one."""
         wanted = dict.fromkeys(self._places(partitions), int(time * 1000))

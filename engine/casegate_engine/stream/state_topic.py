@@ -1,8 +1,9 @@
 """Reads a partition of the state topic: its latest state, or an earlier one for an audit."""
 
 from collections import Counter
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
+from casegate_engine.errors import LostStateError
 from casegate_engine.journal.format import (
     CHECKPOINT_PREFIX,
     HEAD_KEY,
@@ -11,7 +12,9 @@ from casegate_engine.journal.format import (
     read_part,
 )
 from casegate_engine.journal.reader import Reader, Saved
+from casegate_engine.records import DeadLetter, Record, decode_record
 from casegate_engine.stream.log import Log
+from casegate_engine.stream.topics import Topics
 
 
 async def read_saved(
@@ -26,6 +29,36 @@ async def read_saved(
     if saved is None and first > 0:
         raise damaged(where, "its records were deleted")
     return saved, end
+
+
+async def check_not_behind(log: Log, topics: Topics, partition: int, saved: Saved | None) -> None:
+    """Refuse a state that is lost, or older than the records, which it would write again."""
+    for topic in topics.outputs[:3]:
+        first, end = await log.committed_span(topic, partition)
+        last = await _last_record(log, topic, partition, range(first, end)) if saved else None
+        if saved is None:
+            is_behind = end > 0
+        elif isinstance(last, DeadLetter):
+            is_behind = not last.topic and (last.offset or 0) >= saved.head.next_offset
+        else:
+            state = last and saved.states.get(last.desk)
+            is_behind = last is not None and (not state or last.seq > state.seq)
+        if is_behind:
+            raise LostStateError(
+                f"{topic}, partition {partition} has records that {topics.state} does not know of. "
+                "The state was deleted, or restored from an older copy, and going on would write "
+                "those records again. Run `casegate migrate --rebuild`."
+            )
+
+
+async def _last_record(log: Log, topic: str, partition: int, offsets: range) -> Record | None:
+    async with aclosing(
+        log.read_backwards(topic, partition, offsets.start, offsets.stop)
+    ) as records:
+        async for record in records:
+            with suppress(ValueError):  # Another writer's record is for the audit to report.
+                return decode_record(record.value or b"")
+    return None
 
 
 async def read_earliest(
@@ -48,7 +81,7 @@ async def read_earliest(
                 head = read_head(record.value, where)
                 is_whole = present[head.generation] >= head.parts
                 is_whole &= present[head.generation - 1] >= head.earlier_parts
-                if is_whole and head.next_offset >= input_offset:
+                if is_whole and not head.awaited_from and head.next_offset >= input_offset:
                     break
         else:
             return None

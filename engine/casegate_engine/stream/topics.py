@@ -1,7 +1,7 @@
 """The topics: their names, their creation, and which partition a desk lives on."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,11 +17,14 @@ from kafka.partitioner import murmur2
 
 from casegate_engine.errors import BrokerError, CasegateError, quoted
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.rights import denial
 
 #: The header on an event that was forwarded home: `PARTITION:OFFSET` of the original.
 FORWARDED_FROM = "casegate-forwarded-from"
 #: The header on an event that was taken from the user's own topic, in the same form.
 SOURCE = "casegate-source"
+#: The remedy for what a prefix keeps for life.
+MOVE = "`casegate migrate --to NEW-PREFIX`"
 _MOST_REPLICAS = 3
 _COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(64 << 20)}
 
@@ -79,6 +82,10 @@ class Topics:
     def bundles(self) -> str:
         return f"{self.bundles_prefix or self.prefix}.bundles"
 
+    def worker_id(self, partition: int) -> str:
+        """The transactional id of whoever owns a partition."""
+        return f"{self.group}.worker-{partition}"
+
     @property
     def apart(self) -> "Topics":
         """The topics of a shadow that reads a source itself, and so has its own events."""
@@ -101,9 +108,9 @@ def _admin(connection: Connection) -> Iterator[KafkaAdminClient]:
         with closing(KafkaAdminClient(**connection.admin_options)) as admin:
             yield admin
     except KafkaError as error:
-        raise BrokerError(
-            f"Kafka at {connection.servers} refused: {error}. Check this user's rights, and the "
-            "broker's advertised listeners."
+        raise denial(error) or BrokerError(
+            f"Kafka at {connection.servers} answered, and then a request failed: {error}. Check "
+            "that all of its brokers are up, and reachable at their advertised listeners."
         ) from None
 
 
@@ -172,16 +179,24 @@ def _check_counts(counts: dict[str, int], wanted: int) -> None:
             raise CasegateError(
                 f"The partition count of {name} is {count}, not {wanted}. It fixes where each "
                 "desk lives, so it cannot change, and all the topics must share it. Check "
-                "--partitions, or move to a new --prefix."
+                f"--partitions, or carry the desks to another count with {MOVE}."
             )
 
 
-def served_partitions(connection: Connection, topics: Topics) -> int:
-    """The number of partitions, for readers, which never create a topic."""
+def partition_counts(connection: Connection, topics: Topics) -> dict[str, int]:
+    """By topic, of those that exist."""
     connection.check()
     with _admin(connection) as admin:
-        counts = _counts(admin, topics)
-    for name in topics.outputs:
+        return _counts(admin, topics)
+
+
+def served_partitions(connection: Connection, topics: Topics, needed: Sequence[str] = ()) -> int:
+    """For readers, which never create a topic. By default they need all the outputs."""
+    counts, needed = partition_counts(connection, topics), needed or topics.outputs
+    for name in needed:
         if name not in counts:
-            raise CasegateError(f"{name} does not exist. Check --prefix, or run `casegate serve`.")
-    return counts[topics.state]
+            raise CasegateError(
+                f"{name} does not exist, or this user may not see it. Check --prefix and the "
+                "rights in docs/security.md, or run `casegate serve`."
+            )
+    return counts[needed[-1]]

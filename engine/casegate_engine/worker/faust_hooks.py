@@ -33,6 +33,9 @@ _MOST_HELD_BYTES = 24_000_000
 # When it is quiet, events gather for this long. A fetch for each would use a whole core.
 _GATHER_SECONDS = 0.005
 _ANSWER_SECONDS = 4
+# aiokafka leaves the group when it has not fetched for a while. But a spare never fetches, nor does
+# any worker while the broker is away, and the worker's own watchdog ends one that hangs.
+_LONGEST_IDLE_MILLISECONDS = 2**62
 
 Answer = TypeVar("Answer")
 
@@ -53,6 +56,10 @@ class Owner(Protocol):
 class _Thread(driver.AIOKafkaConsumerThread):
     _spent = 0.0
 
+    async def crash(self, reason: BaseException) -> None:
+        self.app.note_crash(reason)
+        await super().crash(reason)
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         setup = self.app.owner.setup
         return aiokafka.AIOKafkaConsumer(
@@ -67,6 +74,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
             max_partition_fetch_bytes=_FETCH_BYTES,
             session_timeout_ms=SESSION_SECONDS * 1000,
             heartbeat_interval_ms=500,
+            max_poll_interval_ms=_LONGEST_IDLE_MILLISECONDS,
             rebalance_timeout_ms=15_000,
             request_timeout_ms=20_000,
             metadata_max_age_ms=5000,
@@ -127,6 +135,9 @@ class _Consumer(driver.Consumer):
             for each in cursors:  # Their restore will say what is missing.
                 each.fail(error)
             return {}
+        except Exception as error:
+            self.app.note_crash(error)
+            raise
         for fetch in fetches:
             if fetch.owner.cursor is not None:
                 fetch.owner.cursor = fetch.end
@@ -176,6 +187,8 @@ class FaustApp(faust.App):
             loop=asyncio.get_running_loop(),
         )
         self.owner = owner
+        #: What made Faust crash. Its shutdown then fails in other ways, which would hide that.
+        self.failure: BaseException | None = None
 
         async def deliver(fetches: Any) -> None:
             async for fetch in fetches:
@@ -191,6 +204,13 @@ class FaustApp(faust.App):
         self.agent(events, name="deliver")(deliver)
         self.on_partitions_assigned.connect(assigned, weak=False)
         self.on_partitions_revoked.connect(revoked, weak=False)
+
+    def note_crash(self, reason: BaseException) -> None:
+        self.failure = self.failure or reason
+
+    def _crash(self, reason: BaseException) -> None:
+        self.note_crash(reason)
+        super()._crash(reason)
 
     def _new_transport(self) -> Any:
         return _Transport(self.conf.broker_consumer, self)
@@ -219,6 +239,16 @@ class FaustApp(faust.App):
             return {at.partition: end for at, end in ends.items()}
         return {}
 
+    def open_transactions(self, numbers: list[int]) -> dict[tuple[str, int], int]:
+        """Where a sender's open transaction held up the last fetch of the input."""
+        topic, found = self.owner.setup.topics.events, {}
+        subscription = self.consumer._thread._consumer._subscription.subscription
+        for number in numbers if subscription and subscription.assignment else ():
+            state = subscription.assignment.state_value(aiokafka.TopicPartition(topic, number))
+            if state and state.lso is not None and state.lso < state.highwater:
+                found[topic, number] = state.lso
+        return found
+
     async def leave(self) -> None:
         """Leave the group, so that the others need not wait out the session."""
         with suppress(KafkaError, TimeoutError):
@@ -227,7 +257,7 @@ class FaustApp(faust.App):
     async def _ask(self, call: Callable[[Any], Coroutine[Any, Any, Answer]]) -> Answer:
         """Make a call to the consumer, in its own thread."""
         thread = self.consumer._thread
-        if thread._consumer is None or thread._consumer._fetcher is None:
+        if self.failure or thread._consumer is None or thread._consumer._fetcher is None:
             raise TimeoutError
         work = asyncio.run_coroutine_threadsafe(call(thread._consumer), thread.thread_loop)
         answer = asyncio.wrap_future(work)
@@ -236,8 +266,3 @@ class FaustApp(faust.App):
         if answer.cancel() or answer.cancelled():
             raise TimeoutError
         return answer.result()
-
-    @property
-    def failure(self) -> BaseException | None:
-        reason: BaseException | None = self._crash_reason
-        return reason

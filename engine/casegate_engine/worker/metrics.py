@@ -18,16 +18,19 @@ _GAUGES = {
     "busy_analysts": ("Open cases.", "desk", "class"),
     "analysts": ("The head count.", "desk"),
     "waiting": ("Transactions that wait for an analyst.", "desk"),
+    "clock_seconds": ("The desk's clock.", "desk"),
     "active_bundle": ("1 for the bundle that a desk runs.", "desk", "bundle"),
     "profile_entities": ("Entities in a profile.", "desk", "profile"),
     "profile_cold": ("1 while a profile is too cold to score well.", "desk", "profile"),
     "feature_missing": ("1 for a feature that recent transactions lack.", "desk", "feature"),
     "lag": ("Committed input offsets not yet handled.", "partition"),
     "source_lag": ("Offsets of the source not yet taken in.", "partition"),
+    "open_transaction_seconds": ("How long a sender's has held up reading.", "topic", "partition"),
     "waiting_for_registry": ("1 while records wait for the schema registry.", "partition"),
 }
 _LIFETIME_COUNTERS = {
     "duplicates": ("Transactions dropped for a repeated id.", "desk"),
+    "clock_turned_back": ("Times that a desk's clock was set back.", "desk"),
     "stray_completions": ("Completions dropped as their case was not open.", "desk"),
 }
 
@@ -43,6 +46,8 @@ def desk_readings(desk: Desk, watch: InputWatch | None) -> Iterator[Reading]:
     yield "active_bundle", (name, state.bundle), 1
     yield "duplicates", (name,), state.duplicates
     yield "stray_completions", (name,), state.stray_completions
+    yield "clock_turned_back", (name,), state.turned_back
+    yield "clock_seconds", (name,), state.clock
     cold = cold_profiles(state, desk.bundle)
     for profile in (each for each in state.profiles if each.unused_since is None):
         yield "profile_entities", (name, profile.settings.name), profile.entities

@@ -19,11 +19,17 @@ class Outbox:
         self.messages: defaultdict[TopicPartition, list[Message]] = defaultdict(list)
         #: Roughly how much memory its events take.
         self.memory_bytes = 0
+        self._taken_bytes = 0
         self.touched: set[str] = set()
         self.counts: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         #: Counts by the name of a metric, and then its labels.
         self.records: Counter[tuple[str, ...]] = Counter()
+
+    @property
+    def load_bytes(self) -> int:
+        """A rough measure of its size, which is known before the desks' state is added."""
+        return self.memory_bytes + self._taken_bytes
 
     def add(self, result: Result, events: list[ConsumerRecord]) -> None:
         started = time.thread_time()
@@ -48,6 +54,7 @@ class Outbox:
                 for partition, offset, event in taken.events
             ]
         self._add_records(taken.letters)
+        self._taken_bytes += taken.size_bytes
         self.records.update({("passed_over", kind): n for kind, n in taken.passed_over.items()})
         self.counts["source_records"] += (
             len(taken.events) + len(taken.letters) + taken.passed_over.total()
@@ -85,7 +92,7 @@ class Outbox:
                 self.messages[TopicPartition(topic, self._number)] += messages
 
     def _forward(self, event: ConsumerRecord, desk: str) -> None:
-        """The copy keeps the original's timestamp, which is its time of receipt."""
+        """The copy is stamped now, since a broker may refuse an old timestamp."""
         home = TopicPartition(self._topics.events, home_partition(desk, self._partitions))
         origin = [(FORWARDED_FROM, f"{self._number}:{event.offset}".encode())]
-        self.messages[home].append((desk.encode(), event.value, event.timestamp, origin))
+        self.messages[home].append((desk.encode(), event.value, None, origin))

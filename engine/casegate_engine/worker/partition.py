@@ -14,7 +14,6 @@ the outcome of a commit is unknown, so all that is in memory is dropped, and it 
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -30,7 +29,7 @@ from casegate_engine.errors import CasegateError
 from casegate_engine.input_watch import InputWatch
 from casegate_engine.intake.intake import Source
 from casegate_engine.stream.inputs import batch_of
-from casegate_engine.stream.log import open_log
+from casegate_engine.stream.log import Log, open_log
 from casegate_engine.stream.source_topic import open_source
 from casegate_engine.stream.topics import home_partition
 from casegate_engine.worker.fencing import fence
@@ -42,9 +41,9 @@ from casegate_engine.worker.source_pump import SourcePump, open_intake
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
-_RESTORE_SECONDS = 60
 # After each slice, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
+_EVENT_BYTES = 1000
 # One commit takes in so much of the source, while the desks are within so many events of it.
 _TAKEN_BYTES, _MOST_TAKEN_AHEAD = 4_000_000, 30_000
 
@@ -65,9 +64,13 @@ class Fetch:
     seconds: float
 
 
+def _now() -> float:
+    return asyncio.get_running_loop().time()
+
+
 def memory_bytes(records: list[ConsumerRecord]) -> int:
     """Roughly how much memory events and their records take until they are committed."""
-    return 1000 * len(records) + sum([len(record.value or b"") for record in records])
+    return _EVENT_BYTES * len(records) + sum([len(record.value or b"") for record in records])
 
 
 class Partition:
@@ -86,7 +89,9 @@ class Partition:
         #: The memory taken by what is fetched and not yet committed.
         self.held_bytes = 0
         self._setup, self._metrics, self._on_room = setup, metrics, on_room
-        self._committer = Committer(setup.connection, f"{setup.topics.group}.worker-{number}")
+        self._committer = Committer(setup.connection, setup.topics.worker_id(number))
+        self._pace = setup.paces[number]
+        self._reader: Log | None = None
         self._committing: asyncio.Task[None] | None = None
         self._outbox = self._new_outbox()
         self._unstepped: list[ConsumerRecord] = []
@@ -102,6 +107,15 @@ class Partition:
     @property
     def lag(self) -> int:
         return max(0, self.end - self.position)
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        """How far the input is committed, and how much its restore has read."""
+        return self.position, self._reader.offsets_read if self._reader else 0
+
+    @property
+    def open_source_transactions(self) -> dict[tuple[str, int], int]:
+        return self._pump.open_transactions if self._pump else {}
 
     def readings(self) -> Iterator[Reading]:
         yield "lag", (self.number,), self.lag
@@ -133,8 +147,7 @@ class Partition:
     async def run(self) -> None:
         try:
             async with AsyncExitStack() as clients:
-                async with asyncio.timeout(_RESTORE_SECONDS):
-                    await self._take_over(clients)
+                await self._take_over(clients)
                 while not self._stopping:
                     await self._work()
                 await self._flush()
@@ -147,10 +160,10 @@ class Partition:
         await self._committer.close()
 
     async def _take_over(self, clients: AsyncExitStack) -> None:
-        started = time.monotonic()
-        async with open_log(self._setup.connection) as reader:
-            await fence(self._committer, reader, self._setup, self.number)
-            restored = await restore(reader, self._setup, self.number)
+        started, setup = _now(), self._setup
+        async with open_log(setup.connection) as self._reader:
+            await fence(self._committer, self._reader, setup.topics, setup.partitions, self.number)
+            restored = await restore(self._reader, setup, self.number)
         self._decider, self._journal = restored.decider, restored.journal
         self.desks, self._watches = restored.decider.desks, restored.decider.watches
         self._delivered = self.position = restored.position
@@ -160,9 +173,9 @@ class Partition:
             await self._start_intake(source, clients)
         elif saved := self._journal.head.source:
             log.warning("This prefix took in %s, and this worker has no --source.", saved.topic)
-        if restored.fresh or self._has_taken_in():  # From now on, lost input is noticed.
+        if restored.is_unsaved or self._has_taken_in():  # From now on, lost input is noticed.
             await self._start_commit()
-        self._metrics.restore_seconds.set(time.monotonic() - started)
+        self._metrics.restore_seconds.set(_now() - started)
         log.info("Serving partition %d from offset %d.", self.number, self.position)
         self.cursor = self.position
         self._on_room()
@@ -184,7 +197,7 @@ class Partition:
             )
 
         topic = await clients.enter_async_context(open_source(setup.connection, source.topic))
-        intake = await open_intake(setup, source, topic, self._journal.head.source, bundle)
+        intake = await open_intake(setup, source, topic, self._journal.head, bundle)
         self._pump = SourcePump(setup, topic, intake, self.registry)
         pumping = asyncio.create_task(self._pump.run(self._wake.set))
         pumping.add_done_callback(stopped)
@@ -202,14 +215,15 @@ class Partition:
             await self._committing
             self._committing = None
         idle = self._committing is None
-        stepping = len(self._unstepped) >= (1 if idle else SLICE_EVENTS)
+        room = self._pace.most_bytes - self._outbox.load_bytes
+        stepping = room > 0 and len(self._unstepped) >= (1 if idle else SLICE_EVENTS)
         if stepping:
-            await self._step()
+            await self._step(min(SLICE_EVENTS, room // _EVENT_BYTES + 1))
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
-            self._outbox.add_events(self._ticker.due(self.desks, time.monotonic(), time.time()))
+            self._outbox.add_events(self._ticker.due(self.desks, _now(), self._setup.wall_time()))
         if idle and self._pump and self.end - self._stepped < _MOST_TAKEN_AHEAD:
-            intake = self._pump.intake
-            self._outbox.add_taken(intake.take(_TAKEN_BYTES), intake.source.desk)
+            intake, most_bytes = self._pump.intake, min(_TAKEN_BYTES, self._pace.most_bytes)
+            self._outbox.add_taken(intake.take(most_bytes), intake.source.desk)
         if idle and (
             self._stepped > self.position or self._outbox.messages or self._has_taken_in()
         ):
@@ -226,8 +240,8 @@ class Partition:
         """The offset that the desks have reached."""
         return int(self._unstepped[0].offset) if self._unstepped else self._delivered
 
-    async def _step(self) -> None:
-        records = self._unstepped[:SLICE_EVENTS]
+    async def _step(self, most_events: int) -> None:
+        records = self._unstepped[:most_events]
         batch = batch_of(records)
         if self._setup.event_format:
             await self.registry.until_readable(self._setup.event_format, batch.values)
@@ -264,9 +278,14 @@ class Partition:
         outbox.messages[state] = [(key, value, None, None) for key, value in entry]
 
         async def commit() -> None:
-            started = time.perf_counter()
-            await self._committer.commit(outbox.messages)
-            outbox.seconds["commit"] = time.perf_counter() - started
+            started = _now()
+            try:
+                await self._committer.commit(outbox.messages)
+            except TimeoutError:
+                self._pace.timed_out()
+                raise
+            outbox.seconds["commit"] = _now() - started
+            self._pace.committed(outbox.load_bytes, outbox.seconds["commit"])
             self.position, self.held_bytes = position, self.held_bytes - outbox.memory_bytes
             self._metrics.count(outbox)
             self._on_room()

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -21,8 +22,9 @@ from casegate_engine.notices import NoticeLog
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.inputs import partition_decider
 from casegate_engine.stream.log import Log
-from casegate_engine.stream.state_topic import read_saved
-from casegate_engine.stream.topics import Topics
+from casegate_engine.stream.state_topic import check_not_behind, read_saved
+from casegate_engine.stream.topics import MOVE, Topics
+from casegate_engine.worker.pace import Pace
 
 log = logging.getLogger("casegate")
 
@@ -39,8 +41,6 @@ class Setup:
     #: The bundle that a shadow tries on a desk, in place of the published one.
     candidates: Mapping[str, str] = field(default_factory=dict)
     accept_lost_input: bool = False
-    #: By partition, how its last transaction ended, until `fencing` has written its markers.
-    endings: dict[int, str] = field(default_factory=dict)
     source: Source | None = None
     #: How the events in the input topic are wrapped. With a source, they are plain.
     format_name: FormatName = "json"
@@ -48,6 +48,8 @@ class Setup:
     mask_card_numbers: bool = False
     wall_time: Callable[[], float] = time.time
     notices: NoticeLog = field(default_factory=NoticeLog)
+    #: By partition.
+    paces: defaultdict[int, Pace] = field(default_factory=lambda: defaultdict(Pace))
 
     def first_bundle(self, desk: str, position: int) -> str | None:
         return self.candidates.get(desk) or self.store.current(desk)
@@ -60,8 +62,8 @@ class Restored:
     #: Where to read on from, and where the input ended.
     position: int
     end: int
-    #: No worker has served this partition before.
-    fresh: bool
+    #: The state topic does not say yet that reading goes on from there.
+    is_unsaved: bool
 
 
 async def restore(reader: Log, setup: Setup, number: int) -> Restored:
@@ -73,6 +75,7 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
         Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)
     )
     _check_head(setup, number, saved.head, first, end)
+    await check_not_behind(reader, topics, number, found)
     decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
     decider.event_format, decider.mask_card_numbers = setup.event_format, setup.mask_card_numbers
     for name, state in saved.states.items():
@@ -84,23 +87,34 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
         )
     head = structs.replace(saved.head, event_format=setup.format_name)
     position = max(first, saved.head.next_offset)
-    return Restored(decider, Journal(head, decider.desks), position, end, fresh=not found)
+    is_unsaved = not found or position != head.next_offset
+    return Restored(decider, Journal(head, decider.desks), position, end, is_unsaved)
 
 
 def _check_head(setup: Setup, number: int, head: Head, first: int, end: int) -> None:
     where = f"{setup.topics.events}, partition {number}"
+    if head.moved:
+        raise CasegateError(
+            f"The desks of {setup.topics.prefix} were carried to {head.moved.prefix}. Serve "
+            f"--prefix {head.moved.prefix}."
+        )
+    if head.awaited_from:
+        raise CasegateError(
+            f"The desks have not all arrived. Run `casegate migrate --prefix {head.awaited_from} "
+            f"--to {setup.topics.prefix}` to its end."
+        )
     if head.partitions != setup.partitions:
         raise partitions_changed(setup.topics, head.partitions)
     if (head.events_topic, head.completion_rule) != (setup.topics.events, setup.completion_rule):
         raise CasegateError(
             f"{setup.topics.state} belongs to workers that read {head.events_topic} with "
             f"--completions {head.completion_rule.completions} "
-            f"--seed {head.completion_rule.seed}. Use the same, or a new prefix."
+            f"--seed {head.completion_rule.seed}. Use the same, or change them with {MOVE}."
         )
     if head.next_offset > end:
         raise CasegateError(
             f"{where} ends at offset {end}, but {head.next_offset} were read before. The topic "
-            "was replaced or cut short. Move to a new --prefix."
+            f"was replaced or cut short. Carry the desks on with {MOVE} and --accept-lost-input."
         )
     if head.next_offset < first:
         lost = f"Retention removed offsets {head.next_offset} to {first - 1} of {where} unread."
@@ -128,5 +142,5 @@ def _check_bundle(setup: Setup, desk: str, running: str) -> None:
 def partitions_changed(topics: Topics, before: int) -> CasegateError:
     return CasegateError(
         f"The partition count of {topics.events} has changed from {before}, which would move "
-        "desks away from their state. Move to a new --prefix."
+        f"desks away from their state. Carry them to a new prefix with {MOVE}."
     )

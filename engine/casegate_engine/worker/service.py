@@ -15,16 +15,18 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from casegate_engine.errors import CasegateError, UnavailableError
 from casegate_engine.rehearsal import rehearse
+from casegate_engine.stream.header_hooks import tolerate_any_header
+from casegate_engine.stream.rights import denial
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
 from casegate_engine.worker.faust_hooks import FaustApp
+from casegate_engine.worker.hold_ups import HoldUps
 from casegate_engine.worker.metrics import Metrics
 from casegate_engine.worker.partition import Partition
 from casegate_engine.worker.restore import Setup, partitions_changed
 from casegate_engine.worker.transaction import TIMEOUT_SECONDS
+from casegate_engine.worker.watchdog import Watchdog
 
-#: With the broker up and work to do, no progress for this long ends the worker.
-STALL_SECONDS = 90
 _WATCH_SECONDS = 2
 # Longer than a heartbeat, so that a replaced worker finds that out before it would fence its
 # successor.
@@ -40,8 +42,9 @@ class Worker:
         self.setup = setup
         self.serving: dict[int, Partition] = {}
         self.room = asyncio.Event()
+        self._hold_ups = HoldUps()
         self._metrics = Metrics(
-            lambda: chain.from_iterable(each.readings() for each in self._ready)
+            lambda: chain(self._hold_ups.readings(), *(each.readings() for each in self._ready))
         )
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._in_group = False
@@ -55,7 +58,9 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._end, None)
         tune_for_worker()
+        tolerate_any_header()
         self._warm_up()
+        await self.setup.connection.answers()  # Faust starts from the servers that answer now.
         async with listening(self._routes(), http_host, http_port):
             tasks = [self._spawn(self._app.start()), self._spawn(self._watch())]
             cause = await self._ended
@@ -63,6 +68,10 @@ class Worker:
                 task.cancel()
             await self.release()
             await self._app.leave()
+        if crash := self._app.failure:
+            raise denial(crash, "serve") or CasegateError(
+                f"Faust stopped: {crash!r}. Start the worker again."
+            )
         if cause:
             raise cause
         log.info("Stopped.")
@@ -141,6 +150,8 @@ class Worker:
     def _note_failure(self, number: int, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
+        if denied := denial(error, "serve"):
+            raise denied
         self._metrics.recoveries.inc()
         if not self._broker_away and repr(error) != self._last_failure:
             log.warning("Partition %d failed with %r, and will be restored.", number, error)
@@ -148,34 +159,25 @@ class Worker:
 
     async def _watch(self) -> None:
         """Say when the broker goes and returns, and end the worker rather than let it hang."""
-        positions: dict[int, int] = {}
-        healthy_at: dict[int | None, float] = {}
+        watchdog = Watchdog()
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             if self._app.failure:
-                raise CasegateError(
-                    f"Faust stopped: {self._app.failure!r}. Start the worker again."
-                )
-            now = time.monotonic()
+                return self._end(None)
             if not await self._broker_answers():
-                healthy_at = {}
+                # The consumer knows only the brokers that it last saw, and others may be up.
+                if await self.setup.connection.answers():
+                    watchdog.see({"reaching the brokers": (0, 0)}, set(), self._last_failure)
+                else:
+                    watchdog = Watchdog()
                 continue
-            before, positions = positions, {each.number: each.position for each in self._ready}
-            moving = {
-                each.number for each in self._ready if not each.lag or each.registry.is_waiting
-            }
-            moving |= {
-                at for at, position in positions.items() if position > before.get(at, position)
-            }
-            positions = before | positions
-            # Outside the group there are no partitions to watch, so None stands for joining it.
-            watched: list[int | None] = [*self._tasks] if self._in_group else [None]
-            healthy_at = {at: now if at in moving else healthy_at.get(at, now) for at in watched}
-            if now - min(healthy_at.values(), default=now) > STALL_SECONDS:
-                raise CasegateError(
-                    f"No progress for {STALL_SECONDS} s, although Kafka answers. The last failure "
-                    f"was {self._last_failure}. Check the topics' settings and this user's rights."
-                )
+            work = {f"partition {n}": each.progress for n, each in self.serving.items()}
+            idle = [each for each in self._ready if not each.lag or each.registry.is_waiting]
+            watchdog.see(
+                work if self._in_group else {"joining the group": (0, 0)},
+                {f"partition {each.number}" for each in idle},
+                self._last_failure,
+            )
             if self._ready:
                 await self._app.note_offsets({each.number: each.position for each in self._ready})
 
@@ -198,6 +200,10 @@ class Worker:
         ends = await self._app.input_ends([each.number for each in self._ready])
         for each in self._ready:
             each.end = ends.get(each.number, each.end)
+        held_up = self._app.open_transactions([each.number for each in self._ready])
+        for each in self._ready:
+            held_up |= each.open_source_transactions
+        self._hold_ups.see(held_up, time.monotonic())
         return True
 
     def _routes(self) -> list[web.RouteDef]:
@@ -209,7 +215,12 @@ class Worker:
                 return web.Response(status=503, text="Kafka is away\n")
             if not self._in_group or len(self._ready) < len(self._tasks):
                 return web.Response(status=503, text="joining the group, or restoring\n")
-            return web.Response(text=f"serving partitions {sorted(self._tasks)}\n")
+            held_up = [
+                f"{topic}, partition {n} is held up\n" for topic, n in self._hold_ups.lasting
+            ]
+            return web.Response(
+                text=f"serving partitions {sorted(self._tasks)}\n{''.join(held_up)}"
+            )
 
         async def metrics(_: web.Request) -> web.Response:
             body = generate_latest(self._metrics.registry)

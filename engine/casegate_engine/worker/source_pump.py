@@ -10,8 +10,9 @@ from msgspec import structs
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.errors import CasegateError
 from casegate_engine.intake.intake import Intake, Source
-from casegate_engine.journal.format import SourceProgress
+from casegate_engine.journal.format import Head, SourceProgress
 from casegate_engine.stream.source_topic import SourceTopic
+from casegate_engine.stream.topics import MOVE
 from casegate_engine.worker.registry_wait import RegistryWait
 from casegate_engine.worker.restore import Setup
 
@@ -34,6 +35,11 @@ class SourcePump:
     def lags(self) -> dict[int, int]:
         offsets = self.intake.merge.next_offsets
         return {number: max(0, end - offsets[number]) for number, end in self._ends.items()}
+
+    @property
+    def open_transactions(self) -> dict[tuple[str, int], int]:
+        topic = self.intake.source.topic
+        return {(topic, number): at for number, at in self._topic.open_transactions().items()}
 
     async def run(self, on_news: Callable[[], None]) -> None:
         clock, intake = asyncio.get_running_loop().time, self.intake
@@ -79,14 +85,17 @@ async def open_intake(
     setup: Setup,
     source: Source,
     topic: SourceTopic,
-    saved: SourceProgress | None,
+    head: Head,
     bundle: Callable[[], Bundle],
 ) -> Intake:
+    saved = head.source
     if saved and saved.topic != source.topic:
-        raise CasegateError(
-            f"{setup.topics.state} belongs to workers with --source {saved.topic}. Use the same, "
-            "or a new prefix."
-        )
+        if not head.origin or head.next_offset > head.first_offset:
+            raise CasegateError(
+                f"{setup.topics.state} belongs to workers with --source {saved.topic}. Use the "
+                f"same, or start the other source on a new prefix, after {MOVE}."
+            )
+        saved = None
     partitions = await topic.partitions()
     if not partitions:
         raise ConnectionError(f"the broker lists no partition of {source.topic}")

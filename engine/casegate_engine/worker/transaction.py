@@ -19,19 +19,29 @@ Message = tuple[bytes | None, bytes, int | None, list[tuple[str, bytes]] | None]
 
 class Committer:
     def __init__(self, connection: Connection, transactional_id: str) -> None:
-        self.id = transactional_id
+        self.id, self.connection = transactional_id, connection
+        self._producer: AIOKafkaProducer = None
+
+    async def fence(self) -> None:
+        """End any transaction of an earlier owner, which can never commit after this."""
         self._producer = AIOKafkaProducer(
-            **connection.options,
-            transactional_id=transactional_id,
+            **self.connection.options,
+            transactional_id=self.id,
             transaction_timeout_ms=TIMEOUT_SECONDS * 1000,
             request_timeout_ms=TIMEOUT_SECONDS * 1000,
             max_batch_size=_BATCH_BYTES,
             retry_backoff_ms=50,
         )
-
-    async def fence(self) -> None:
-        """End any transaction of an earlier owner, which can never commit after this."""
         await self._producer.start()
+
+    async def write_at_once(self, where: TopicPartition, key: bytes, value: bytes) -> None:
+        """Write one record outside any transaction, which can be done before the fence."""
+        producer = AIOKafkaProducer(**self.connection.options, acks="all", retry_backoff_ms=50)
+        try:
+            await producer.start()
+            await producer.send_and_wait(where.topic, value, key, where.partition)
+        finally:
+            await close_client(producer)
 
     async def commit(self, messages: Mapping[TopicPartition, Iterable[Message]]) -> None:
         """Write all or nothing.
@@ -69,5 +79,6 @@ class Committer:
             await (await producer.send_batch(batch, where.topic, partition=where.partition))
 
     async def close(self) -> None:
-        await close_client(self._producer)
-        await self._producer.client.close()
+        if self._producer:
+            await close_client(self._producer)
+            await self._producer.client.close()

@@ -51,6 +51,8 @@ class Roles:
         self.guesses["amount"] = self._amount()
         self.guesses["label"] = self._label()
         self.guesses["id"] = self._id()
+        for guess in self.guesses.values():
+            guess.others = [key for key in guess.others if key not in self.taken]
 
     @property
     def taken(self) -> set[str]:
@@ -131,7 +133,15 @@ class Roles:
     def _label(self) -> Guess:
         words = {k: self._label_words(k) for k, c in self._samples.items() if len(set(c)) <= 12}
         fitting = [key for key, found in words.items() if _fraud_words(found) is not None]
-        guess = self._best("label", [key for key in fitting if _is_telling(key, words[key])])
+        telling = [key for key in fitting if _is_telling(key, words[key])]
+        # A yes or no that is named for fraud goes before a code, such as the kind of fraud.
+        flags = [
+            key
+            for key in telling
+            if names.hint_strength("label", key) > 2 and _are_flags(words[key])
+        ]
+        guess = self._best("label", flags or telling)
+        guess.others += [key for key in telling if flags and key not in flags]
         if not guess.keys:  # Its values may say what its name does not.
             worded = [key for key in fitting if any(map(_FRAUD_WORD.search, words[key]))]
             guess = Guess(worded, []) if len(worded) == 1 else Guess([], fitting)
@@ -212,6 +222,10 @@ def _fraud_words(words: Counter[str]) -> list[str] | None:
     if 0 < len(named) < len(words) or len(words) != 2:
         return named or None
     return [words.most_common()[-1][0]]
+
+
+def _are_flags(words: Counter[str]) -> bool:
+    return all(read_truth(word) is not None for word in words)
 
 
 def _is_telling(key: str, words: Counter[str]) -> bool:

@@ -1,10 +1,14 @@
 """A short set of faults on a real broker. `benchmarks/soak.py` runs many more of the same."""
 
 import random
+import signal
 from contextlib import ExitStack
+
+import pytest
 
 from casegate._broker import LocalBroker
 from tests.support import faults
+from tests.support.cluster import Cluster
 
 
 def test_kills_change_nothing(broker, tmp_path):
@@ -40,6 +44,20 @@ def test_a_killed_broker_and_the_markers_that_it_may_skip_change_nothing(launch,
         with faults.under_load(own.address, tmp_path, seed=4) as rig:
             faults.broker_restart(rig, rng, own)
             assert len(rig.alive[0].log.splitlines()) < 30
-            for ending in ("commit", "abort"):
-                faults.kill_in_commit(rig, rng, f"unmarked-{ending}")
-                assert "hanging. It is now ended" in rig.alive[0].ready().log
+            faults.kill_in_commit(rig, rng, "unmarked-commit")
+            assert "hanging. It is now ended" in rig.alive[0].ready().log
+
+            # The successor dies too, after its fence has made the coordinator forget the outcome.
+            assert faults.sabotage(rig, rng, "kill-unmarked-abort").ended() == -signal.SIGKILL
+            assert rig.start(sabotage=["kill-before-marks", "0"]).ended() == -signal.SIGKILL
+            assert "hanging. It is now ended" in rig.start().ready().log
+
+
+@pytest.mark.slow
+def test_each_of_three_brokers_can_be_killed(launch, tmp_path):
+    """`benchmarks/soak.py` measures how long decisions pause."""
+    with ExitStack() as stack:
+        cluster = launch(stack, Cluster(tmp_path))
+        with faults.under_load(cluster.address, tmp_path, seed=5) as rig:
+            for number in range(3):
+                print("paused", faults.kill_one_broker(rig, None, cluster, number))

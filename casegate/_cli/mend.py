@@ -1,0 +1,125 @@
+"""Commands with which an operator sets a desk right."""
+
+import json
+import time
+from typing import Annotated
+
+from typer import Argument, Option
+
+from casegate._cli.options import (
+    Broker,
+    Completions,
+    DeskName,
+    EventFormat,
+    OptionalStore,
+    Prefix,
+    RegistryUrl,
+    Security,
+    Seed,
+    open_catalog,
+    open_registry,
+    read_time_option,
+    with_groups,
+)
+from casegate._cli.terminal import say
+from casegate_engine.errors import CasegateError
+
+_OUTCOMES = {
+    "sound": "is sound, and was left as it is",
+    "exact": "was rebuilt exactly",
+    "approximate": "was rebuilt approximately, and may need a warm-up",
+}
+
+
+@with_groups
+def migrate(
+    *,
+    broker: Broker,
+    store_folder: OptionalStore = None,
+    prefix: Prefix = "casegate",
+    to: Annotated[
+        str | None, Option(metavar="P", help="Carry the desks to this new prefix.")
+    ] = None,
+    partitions: Annotated[
+        int | None, Option(min=1, max=1000, help="How many partitions the new prefix gets.")
+    ] = None,
+    rebuild: Annotated[
+        bool, Option("--rebuild", help="Rebuild lost state, from the input and the records.")
+    ] = False,
+    completions: Completions = None,
+    seed: Seed = 0,
+    source: Annotated[
+        str | None, Option(metavar="TOPIC", help="For --rebuild: the workers' --source.")
+    ] = None,
+    desk: DeskName = "default",
+    event_format: EventFormat = "json",
+    schema_registry: RegistryUrl = None,
+    accept_lost_input: Annotated[
+        bool, Option("--accept-lost-input", help="Make do with the events that are left.")
+    ] = False,
+    security: Security,
+) -> None:
+    """Carry the desks to a new prefix or partition count, or rebuild their lost state.
+
+    --to keeps the cases, profiles and unread events, and stops the old prefix's workers. Run it
+    again to fetch what was sent there since. --rebuild needs the workers' --completions, --seed,
+    --source and --format.
+
+    \b
+    Example:
+      casegate migrate --broker localhost:9092 --to casegate2 --partitions 6
+    """
+    from casegate_engine.desk.state import CompletionRule
+    from casegate_engine.migration.move import Move
+    from casegate_engine.migration.rebuild import Rebuild
+    from casegate_engine.stream.topics import Topics
+
+    if rebuild == bool(to):
+        raise CasegateError("Give either --to with a new prefix, or --rebuild.")
+    connection, topics = security.connection(broker), Topics(prefix)
+    store = open_catalog(store_folder, connection, topics)
+    registry = open_registry(schema_registry, connection)
+    rule = CompletionRule(completions or "live", seed)
+    if to:
+        changed = rule if completions else None
+        desks, events = Move(
+            connection, topics, Topics(to), store, partitions, changed, registry, accept_lost_input
+        ).run()
+        say(f"These desks are now under {to}: {', '.join(desks) or 'none'}.")
+        say(f"{events:,} unread events were carried. Point workers and senders at the new prefix.")
+        return
+    outcomes = Rebuild(
+        connection, topics, store, rule, event_format, registry, source, desk, accept_lost_input
+    ).run()
+    for number, outcome in outcomes.items():
+        say(f"The state of partition {number} {_OUTCOMES[outcome]}.")
+
+
+@with_groups
+def clock(
+    *,
+    moment: Annotated[
+        str, Argument(metavar="TIME", help="now, seconds, or a time such as 2024-04-15T09:30:00Z.")
+    ],
+    broker: Broker,
+    prefix: Prefix = "casegate",
+    desk: DeskName = "default",
+    security: Security,
+) -> None:
+    """Set a desk's clock, such as after a sender's wrong times have run it ahead.
+
+    \b
+    Example:
+      casegate clock now --broker localhost:9092
+    """
+    from casegate_engine.bundle.catalog import check_desk_name
+    from casegate_engine.stream.sender import send_events
+    from casegate_engine.stream.topics import Topics, served_partitions
+
+    check_desk_name(desk)
+    seconds = read_time_option("TIME", moment, {"now": round(time.time(), 3)})
+    connection, topics = security.connection(broker), Topics(prefix)
+    event = json.dumps({"_event": "clock", "_desk": desk, "time": seconds}).encode()
+    partitions = served_partitions(connection, topics, [topics.events])
+    send_events(connection, topics, partitions, desk, [event])
+    say(f"Desk {desk} was told to set its clock.")

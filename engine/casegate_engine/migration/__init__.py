@@ -1,0 +1,1 @@
+"""`casegate migrate`: carries desks to a new prefix, or rebuilds their lost state."""

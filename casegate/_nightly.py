@@ -12,7 +12,7 @@ from casegate_engine.stream.bundle_topic import send_bundle
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.export import export_records
 from casegate_engine.stream.sender import send_events
-from casegate_engine.stream.topics import Topics, create_bundle_topic, create_topics
+from casegate_engine.stream.topics import Topics, create_bundle_topic, sending_partitions
 from casegate_offline.progress import log
 
 Exported = Literal["decisions", "completions"]
@@ -31,7 +31,7 @@ def publish_bundle(
     if connection is None:
         return store.publish(bundle_id, desk)
     # Kafka is tried first, so that a wrong address changes nothing.
-    partitions = create_topics(connection, topics, partitions)
+    partitions = sending_partitions(connection, topics, partitions)
     carried = create_bundle_topic(connection, topics)
     store.publish(bundle_id, desk)
     if carried:

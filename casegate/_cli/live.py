@@ -116,7 +116,7 @@ def feed(
     """
     from casegate_engine.bundle.catalog import check_desk_name
     from casegate_engine.stream.sender import send_events
-    from casegate_engine.stream.topics import Topics, create_topics
+    from casegate_engine.stream.topics import Topics, sending_partitions
     from casegate_offline.playback import WarmUp, paced_events
     from casegate_offline.reading.loading import read_history
     from casegate_offline.reading.settings import read_config
@@ -132,7 +132,7 @@ def feed(
             "--config has no [[profiles]], so the warm-up may lack their columns and labels."
         )
     connection = security.connection(broker) if broker else None
-    partitions = create_topics(connection, topics, partitions) if connection else 0
+    partitions = sending_partitions(connection, topics, partitions) if connection else 0
     warming: WarmUp = "only" if warm_up_only else "first" if warm_up else "none"
     events = paced_events(read_history(history.of(file), settings), settings, desk, speed, warming)
     if connection:

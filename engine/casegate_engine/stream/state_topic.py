@@ -3,6 +3,8 @@
 from collections import Counter
 from contextlib import aclosing, suppress
 
+from aiokafka.errors import TopicAuthorizationFailedError
+
 from casegate_engine.errors import LostStateError
 from casegate_engine.journal.format import (
     CHECKPOINT_PREFIX,
@@ -52,12 +54,13 @@ async def check_not_behind(log: Log, topics: Topics, partition: int, saved: Save
 
 
 async def _last_record(log: Log, topic: str, partition: int, offsets: range) -> Record | None:
-    async with aclosing(
-        log.read_backwards(topic, partition, offsets.start, offsets.stop)
-    ) as records:
-        async for record in records:
-            with suppress(ValueError):  # Another writer's record is for the audit to report.
-                return decode_record(record.value or b"")
+    """None also if this user may only write to the topic, which is all that a worker must."""
+    records = log.read_backwards(topic, partition, offsets.start, offsets.stop)
+    with suppress(TopicAuthorizationFailedError):
+        async with aclosing(records):
+            async for record in records:
+                with suppress(ValueError):  # Another writer's record is for the audit to report.
+                    return decode_record(record.value or b"")
     return None
 
 

@@ -121,6 +121,15 @@ def _counts(admin: KafkaAdminClient, topics: Topics) -> dict[str, int]:
     return {topic["name"]: len(topic["partitions"]) for topic in described}
 
 
+def sending_partitions(connection: Connection, topics: Topics, partitions: int | None) -> int:
+    """For a sender, which may have no right to the outputs. On a new prefix it creates them all."""
+    counts = partition_counts(connection, topics)
+    if topics.events not in counts:
+        return create_topics(connection, topics, partitions)
+    _check_counts(counts, partitions or counts[topics.events])
+    return counts[topics.events]
+
+
 def create_topics(connection: Connection, topics: Topics, partitions: int | None = None) -> int:
     """Create what is missing, and return the number of partitions, which they all share."""
     connection.check()

@@ -109,7 +109,8 @@ def test_profiles_stay_warm_and_the_entity_goes_on_after_a_wrong_time(decider_fo
     bundle = profiled_bundle(warm_up_seconds=HOUR)
     decider, events = decider_for(bundle), [each | {"card": 1, "shop": 2} for each in steady()]
     events[200]["at"] = 100 * START
-    process(decider, events[:210])
+    label = {"_event": "label", "fraud": False, "time": START, "transaction": events[0]}
+    process(decider, [label, *events[:210]])
     desk = decider.desks["default"]
     assert not cold_profiles(desk.state, desk.bundle)
     [card] = desk.memory.profiles[1].entities_changed_since(0)

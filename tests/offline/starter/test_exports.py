@@ -33,12 +33,7 @@ SHAPES = {
         transactionDate=TIME.dt.strftime("%Y%m%d").cast(int),
         transactionTime=TIME.dt.strftime("%H%M%S").cast(int),
     ),
-    "a column for each part": timed(
-        **{
-            part: getattr(TIME.dt, part)()
-            for part in ["year", "month", "day", "hour", "minute", "second"]
-        }
-    ),
+    "a column for each part": timed(**{part: getattr(TIME.dt, part)() for part in PARTS}),
     "several times": ROWS.select(
         (TIME - pl.duration(days=pl.col("id") * 3)).alias("signup_time"),
         pl.all().name.replace("^time$", "purchase_time"),

@@ -1,0 +1,1 @@
+"""The real partition, journal and intake, against a simulated Kafka and clock, with faults."""

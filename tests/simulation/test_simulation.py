@@ -1,0 +1,84 @@
+"""A short run. `benchmarks/simulation.py` runs many more seeds."""
+
+import pytest
+from msgspec import structs
+
+from casegate_engine.errors import CasegateError
+from casegate_engine.intake.merge import Merge
+from casegate_engine.journal import writer
+from casegate_engine.worker import fencing
+from casegate_engine.worker.transaction import Committer
+from tests.simulation.kafka import Producer
+from tests.simulation.world import World, simulated_store
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return simulated_store(tmp_path_factory.mktemp("store"))
+
+
+def test_no_fault_changes_the_output_and_a_seed_replays_its_run(store):
+    worlds = [World(store, seed, faults=80).run() for seed in (0, 1, 2, 0)]
+    kinds = {kind for world in worlds for kind, _ in world.faults}
+    assert kinds == {
+        *("crash", "error", "lost answer", "zombie"),
+        *("skipped markers", "compaction", "days of silence"),
+    }
+    assert (worlds[0].faults, worlds[0].events) == (worlds[3].faults, worlds[3].events)
+
+
+def state_in_a_transaction_of_its_own(patch):
+    commit = Committer.commit
+
+    async def in_two(self, messages):
+        for is_state in (True, False):
+            if some := {k: v for k, v in messages.items() if k.topic.endswith("state") == is_state}:
+                await commit(self, some)
+
+    patch.setattr(Committer, "commit", in_two)
+
+
+def a_fence_that_keeps_nobody_out(patch):
+    patch.setattr(Producer, "_check_epoch", lambda _: None)
+
+
+def hanging_records_always_committed(patch):
+    mark = Committer.mark
+    patch.setattr(Committer, "mark", lambda self, places, commit: mark(self, places, commit=True))
+
+
+def an_outcome_kept_only_in_memory(patch):
+    patch.setattr(fencing, "_NOTE_OFFSETS", 0)
+
+
+def changed_entities_left_out(patch):
+    patch.setattr(writer.Profile, "entities_changed_since", lambda self, _: [])
+
+
+def a_generation_that_overwrites_the_last(patch):
+    begin = writer._next_generation
+    patch.setattr(writer, "_next_generation", lambda *a: structs.replace(begin(*a), slot="a"))
+
+
+def held_source_records_counted_as_taken(patch):
+    fetched = property(lambda self: {n: queue.fetched for n, queue in self._queues.items()})
+    patch.setattr(Merge, "next_offsets", fetched)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        state_in_a_transaction_of_its_own,
+        a_fence_that_keeps_nobody_out,
+        hanging_records_always_committed,
+        an_outcome_kept_only_in_memory,
+        changed_entities_left_out,
+        a_generation_that_overwrites_the_last,
+        held_source_records_counted_as_taken,
+    ],
+)
+def test_it_finds_a_planted_bug(store, monkeypatch, plant):
+    plant(monkeypatch)
+    with pytest.raises((AssertionError, CasegateError)):
+        for seed in range(30):
+            World(store, seed, faults=80).run()

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from casegate._broker import LocalBroker
+from casegate._broker import KAFKA_VERSION, LocalBroker
 from casegate_engine.bundle.store import Store
 from casegate_engine.errors import CasegateError
 from casegate_offline.synthetic import write_synthetic
@@ -81,7 +81,9 @@ def broker(tmp_path_factory, launch):
             container.with_bind_ports(container.port, ("127.0.0.1", None))
             yield stack.enter_context(container).get_bootstrap_server()
         else:
-            yield launch(stack, LocalBroker(tmp_path_factory.mktemp("kafka"))).address
+            version = os.environ.get("CASEGATE_TEST_KAFKA", KAFKA_VERSION)
+            folder = tmp_path_factory.mktemp("kafka")
+            yield launch(stack, LocalBroker(folder, version=version)).address
 
 
 @pytest.fixture

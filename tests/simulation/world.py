@@ -15,6 +15,7 @@ from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 
 from casegate_engine.desk.state import CompletionRule
+from casegate_engine.errors import UnavailableError
 from casegate_engine.intake.intake import Source
 from casegate_engine.journal import writer
 from casegate_engine.journal.format import HEAD_KEY
@@ -202,7 +203,7 @@ class World:
         fetching = self._spawn(self._fetch(partition))
         try:
             await partition.run()
-        except* (ConnectionError, TimeoutError, KafkaError):
+        except* (ConnectionError, TimeoutError, KafkaError, UnavailableError):
             pass
         finally:
             fetching.cancel()

@@ -27,7 +27,7 @@ DESKS = ("default", "cards", "wires", "loans", "travel")
 def under_load(address, folder, seed, per_second=100):
     """Five desks on three partitions, one with waiting and costs, and one with profiles.
 
-    A tenth of the events are sent to the wrong partition.
+    A tenth of the events are sent to the wrong partition, and one desk's payments to a source.
     """
     bundles = {desk: bundle_of(0.5, number / 4, analysts=3) for number, desk in enumerate(DESKS)}
     bundles["cards"] = bundle_of(0.5, 1.0, (0.9, 1), analysts=3, max_wait_seconds=120, costs=COSTS)
@@ -36,6 +36,9 @@ def under_load(address, folder, seed, per_second=100):
     reviews = ["--completions", "simulated", "--seed", str(seed)] if seed % 2 else []
     rig = Rig(address, store_of(folder / "store", **bundles), folder, 3, reviews)
     assert {rig.home({"_desk": desk}) for desk in DESKS} == {0, 1, 2}
+
+    rig.create_source(2, replicas=address.count(",") + 1)
+    rig.is_for_source = lambda e: isinstance(e, dict) and "at" in e and e["_desk"] == "default"
 
     def partition_of(event):
         return (rig.home(event) + (len(str(event)) % 10 == 0)) % 3
@@ -109,7 +112,7 @@ def lost_answer(rig, rng):
     worker.until(lambda: "TimeoutError" in worker.log, "the deadline").ready().working()
 
 
-def broker_restart(rig, rng, broker, away_seconds=0):
+def broker_restart(rig, rng, broker):
     [worker] = rig.alive
     losses = worker.log.count("Lost Kafka")
     time.sleep(rng.random())
@@ -117,15 +120,14 @@ def broker_restart(rig, rng, broker, away_seconds=0):
     assert broker.process.wait() == -signal.SIGKILL
     worker.until(lambda: worker.log.count("Lost Kafka") > losses, "it to notice")
     assert worker.get("/readyz")[0] == 503
-    time.sleep(away_seconds)
     broker.start()
     worker.ready().working()
     assert worker.log.count("Lost Kafka") == worker.log.count("Kafka is back") == losses + 1
 
 
-def kill_one_broker(rig, rng, cluster, number=None):
+def kill_one_broker(rig, rng, cluster, number):
     """Returns the longest pause in commits before the broker is started again."""
-    [worker], broker = rig.alive, cluster.brokers[rng.randrange(3) if number is None else number]
+    [worker], broker = rig.alive, cluster.brokers[number]
     worker.working()
     broker.process.kill()
     assert broker.process.wait() == -signal.SIGKILL

@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from collections import defaultdict
+from collections import defaultdict, deque
 from contextlib import closing, contextmanager
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
@@ -119,6 +119,8 @@ class Rig:
         self.reviews = list(reviews)
         self.store_flags = [] if storeless else ["--store", str(store.path)]
         self.source = f"{self.topics.prefix}-payments"
+        #: With this, workers read the source, and `send` puts the events that it picks there.
+        self.is_for_source = None
         self.workers = []
         create_topics(self.connection, self.topics, partitions)
 
@@ -163,6 +165,7 @@ class Rig:
     def start(self, *more, sabotage=None, **options):
         command = COMMAND if not sabotage else [sys.executable, saboteur_path(), *sabotage]
         arguments = ["serve", *self.where, *self.store_flags, *self.reviews, *more]
+        arguments += ["--source", self.source] if self.is_for_source else []
         log = self.folder / f"{self.topics.prefix}-{len(self.workers)}.log"
         self.workers.append(RunningWorker([*command, *arguments], log, **options))
         return self.workers[-1]
@@ -200,13 +203,15 @@ class Rig:
         return home_partition(desk, self.partitions)
 
     def send(self, events, partition_of=None, **settings):
+        sends = deque()
         with self.producer(**settings) as producer:
-            sends = [
-                producer.send(
-                    self.topics.events, as_bytes(e), partition=(partition_of or self.home)(e)
-                )
-                for e in events
-            ]
+            for event in events:
+                is_theirs = self.is_for_source and self.is_for_source(event)
+                topic = self.source if is_theirs else self.topics.events
+                partition = None if is_theirs else (partition_of or self.home)(event)
+                sends.append(producer.send(topic, as_bytes(event), partition=partition))
+                while sends and sends[0].is_done:
+                    sends.popleft().get()
             for each in sends:
                 each.get(60)
 

@@ -154,7 +154,9 @@ class Connection:
         try:
             async with asyncio.timeout(_PROBE_SECONDS):
                 link = await create_conn(host, port, **settings)
-                await link.send(MetadataRequest([]))
+                answer = await link.send(MetadataRequest([]))
+            if self.token_file and not answer.brokers:  # aiokafka overlooks a refused token.
+                raise KafkaError
         except ssl.SSLCertVerificationError as error:
             return f"its certificate is not trusted ({error.verify_message}). Check --tls-ca"
         except ssl.SSLError as error:

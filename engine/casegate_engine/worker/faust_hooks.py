@@ -239,6 +239,19 @@ class FaustApp(faust.App):
             return {at.partition: end for at, end in ends.items()}
         return {}
 
+    async def group_error(self) -> KafkaError | None:
+        """Take an error in joining the group. aiokafka tries again only once it has been taken."""
+
+        async def take(consumer: Any) -> None:
+            consumer._coordinator.check_errors()
+
+        try:
+            with suppress(TimeoutError):
+                await self._ask(take)
+        except KafkaError as error:
+            return error
+        return None
+
     def open_transactions(self, numbers: list[int]) -> dict[tuple[str, int], int]:
         """Where a sender's open transaction held up the last fetch of the input."""
         topic, found = self.owner.setup.topics.events, {}

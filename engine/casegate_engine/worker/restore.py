@@ -13,7 +13,7 @@ from casegate_engine.decider import Decider
 from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.decoding.formats import Format
 from casegate_engine.desk.state import CompletionRule
-from casegate_engine.errors import CasegateError
+from casegate_engine.errors import CasegateError, LostStateError, UnavailableError
 from casegate_engine.intake.intake import Source
 from casegate_engine.journal.format import STATE_FORMAT, Head
 from casegate_engine.journal.reader import Saved
@@ -69,13 +69,12 @@ class Restored:
 async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     """The earlier owner must already be fenced."""
     topics = setup.topics
-    found, _ = await read_saved(reader, topics.state, number)
+    found = await _read_checked(reader, topics, number)
     first, end = await reader.span(topics.events, number)
     saved = found or Saved(
         Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)
     )
     _check_head(setup, number, saved.head, first, end)
-    await check_not_behind(reader, topics, number, found)
     decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
     decider.event_format, decider.mask_card_numbers = setup.event_format, setup.mask_card_numbers
     for name, state in saved.states.items():
@@ -89,6 +88,19 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     position = max(first, saved.head.next_offset)
     is_unsaved = not found or position != head.next_offset
     return Restored(decider, Journal(head, decider.desks), position, end, is_unsaved)
+
+
+async def _read_checked(reader: Log, topics: Topics, number: int) -> Saved | None:
+    before = await reader.span(topics.state, number)
+    try:
+        found, _ = await read_saved(reader, topics.state, number)
+        await check_not_behind(reader, topics, number, found)
+    except LostStateError:
+        # To a worker that is replaced while it reads, a sound state can look lost.
+        if await reader.span(topics.state, number) != before:
+            raise UnavailableError(f"Another worker writes {topics.state}.") from None
+        raise
+    return found
 
 
 def _check_head(setup: Setup, number: int, head: Head, first: int, end: int) -> None:

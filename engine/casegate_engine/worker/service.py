@@ -141,20 +141,20 @@ class Worker:
                 # aiokafka also reports some failures by cancelling what we wait for.
                 ours = self._tasks.get(number) is asyncio.current_task()
                 if ours or isinstance(error, Exception):
-                    self._note_failure(number, error)
+                    self._note_failure(f"Partition {number}", error)
             finally:
                 await asyncio.shield(partition.close())
             if self._tasks.get(number) is asyncio.current_task():
                 await asyncio.sleep(_RETRY_SECONDS)
 
-    def _note_failure(self, number: int, error: BaseException) -> None:
+    def _note_failure(self, what: str, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         if denied := denial(error, "serve"):
             raise denied
         self._metrics.recoveries.inc()
         if not self._broker_away and repr(error) != self._last_failure:
-            log.warning("Partition %d failed with %r, and will be restored.", number, error)
+            log.warning("%s failed with %r, and will be tried again.", what, error)
         self._last_failure = repr(error)
 
     async def _watch(self) -> None:
@@ -171,6 +171,8 @@ class Worker:
                 else:
                     watchdog = Watchdog()
                 continue
+            if error := await self._app.group_error():
+                self._note_failure("Joining the group", error)
             work = {f"partition {n}": each.progress for n, each in self.serving.items()}
             idle = [each for each in self._ready if not each.lag or each.registry.is_waiting]
             watchdog.see(

@@ -9,6 +9,7 @@ from base64 import b64decode
 
 import pytest
 
+from casegate_engine.bundle import pieces
 from casegate_engine.bundle.store import Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
@@ -40,6 +41,16 @@ def test_a_stored_desk_carries_on_as_it_would_have(folder):
     for now, then in zip(found, records, strict=True):
         assert type(decode_record(then)) is type(now)
         assert rounded(then).items() <= rounded(encode_record(now)).items()
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("*/bundle-topic.txt")), ids=lambda f: f.parent.name
+)
+def test_a_bundle_that_was_sent_to_kafka_opens_as_the_stores_copy_does(file):
+    bundle_id, entry, *parts = file.read_text().splitlines()
+    sent = pieces.join(bundle_id, pieces.Entry(**json.loads(entry)), list(map(b64decode, parts)))
+    stored = Store(file.parent / "store").load(bundle_id)
+    assert (sent.manifest, sent.model) == (stored.manifest, stored.model)
 
 
 def stored_value(text):

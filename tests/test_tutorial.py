@@ -1,6 +1,6 @@
 """Runs the commands of docs/tutorial.md in a shell, on a synthetic export.
 
-Only the ports and the speed of playback differ from what the page says.
+Only the ports differ from what the page says.
 """
 
 import os
@@ -17,6 +17,7 @@ from casegate_offline.synthetic import synthesise
 from tests.support.rig import fetch, wait_until
 
 TUTORIAL = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text()
+PIPED = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
 SERVERS = ("broker", "serve", "dashboard")
 
 
@@ -42,7 +43,7 @@ def test_every_command_works_as_written(tmp_path, tool):
     with ExitStack() as stack:
         for line in tutorial_commands():
             line = line.replace("localhost:9092", f"127.0.0.1:{ports['broker']}")
-            line, name = re.sub(r"--speed \d+", "--speed 100000", line), line.split()[1]
+            name = line.split()[1]
             if name not in SERVERS:
                 shell = ["bash", "-o", "pipefail", "-c", line]
                 ran = subprocess.run(shell, capture_output=True, **options)
@@ -51,11 +52,13 @@ def test_every_command_works_as_written(tmp_path, tool):
                 printed += ran.stdout
                 continue
             port = ["--port", str(ports[name])] if name in ports else []
-            server = subprocess.Popen([*line.split(), *port], stdout=subprocess.PIPE, **options)
+            server = subprocess.Popen([*line.split(), *port], **PIPED, **options)
             stack.enter_context(server)
             stack.callback(server.terminate)
             if name == "broker":
-                assert "Kafka is ready" in server.stdout.readline()
+                assert any("Kafka is ready" in each for each in server.stdout)
+            elif name == "serve":
+                assert any("Serving partition" in each for each in server.stdout)
         view = f"http://127.0.0.1:{ports['dashboard']}/view.json"
         wait_until(lambda: '"name":"default"' in fetch(view)[1], "the desk on the live page")
     for phrase in ("score-cutoff", "one more adds", '"decision":"accept"', "No findings."):

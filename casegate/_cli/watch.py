@@ -108,12 +108,12 @@ def dashboard(
     import asyncio
 
     from casegate_engine.dashboard.server import check_exposure, serve_dashboard
-    from casegate_engine.stream.topics import Topics
+    from casegate_engine.stream.topics import Topics, as_served
 
     token, connection = secret("CASEGATE_TOKEN", token_file), security.connection(broker)
     check_exposure(host, token)
     connection.check()
-    topics = Topics(prefix, output_prefix)
+    topics = as_served(connection, Topics(prefix, output_prefix))
     store = open_catalog(store_folder, connection, topics)
     asyncio.run(serve_dashboard(connection, topics, store, host, port, token))
 

@@ -9,12 +9,15 @@ from base64 import b64encode
 from pathlib import Path
 from unittest import mock
 
+import msgspec
+
+from casegate_engine.bundle import pieces
 from casegate_engine.bundle.format import BUNDLE_FORMAT
 from casegate_engine.bundle.store import STORE_FORMAT, Store
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
-from casegate_engine.journal.format import HEAD_KEY, STATE_FORMAT, Head
+from casegate_engine.journal.format import STATE_FORMAT, Head
 from casegate_engine.journal.writer import Journal
 from casegate_engine.records import RECORD_SCHEMA, encode_record
 from casegate_offline.synthetic import synthesise, with_entities
@@ -81,8 +84,15 @@ def write_fixture(folder):
     state = []
     for start in (0, 100):
         state += journal.entry(process(events[start : start + 100]).touched, start + 100)
-    lines = [key + b"\t" + (value if key == HEAD_KEY else b64encode(value)) for key, value in state]
+    lines = [
+        key + b"\t" + (value if value[:1] == b"{" else b64encode(value)) for key, value in state
+    ]
     later = [*events[190:], b"{oops"]
+    store = Store(folder / "store")
+    [bundle] = store.ids()
+    entry, parts = pieces.cut(bundle, store.files(bundle), 0.0)
+    carried = [bundle.encode(), msgspec.json.encode(entry), *map(b64encode, parts)]
+    (folder / "bundle-topic.txt").write_bytes(as_lines(carried))
     (folder / "state.tsv").write_bytes(as_lines(lines))
     (folder / "events.jsonl").write_bytes(as_lines(later))
     (folder / "records.jsonl").write_bytes(as_lines(map(encode_record, process(later).records)))

@@ -13,7 +13,7 @@ a generation overwrites the one before last, and compaction bounds the topic. Th
 of each day has a slot of its own, for eight days. When its sweep is done, its head is also written
 as a *checkpoint*, from which an audit can start after retention has cut the input.
 
-Nothing refers to an offset of this topic, so a mirrored copy works as well as the original.
+A restore uses no offset of this topic, so a mirrored copy works as well as the original.
 
 In format 1, parts were JSON, and a generation began with all of the state in one transaction.
 It is migrated in place, by treating it as the generation before the first sweep.
@@ -71,8 +71,8 @@ class Ending(Struct, frozen=True):
     """How a partition's last Kafka transaction ended, noted while its markers may be missing."""
 
     committed: bool
-    #: The topic, partition and offset of each place where a transaction was open at the time.
-    held_up: list[tuple[str, int, int]]
+    #: Where this partition of the state ended then. A later record makes the note out of date.
+    state_end: int
 
 
 class Head(Struct, frozen=True):

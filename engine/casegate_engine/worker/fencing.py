@@ -49,36 +49,39 @@ async def _fence(
     written = [TopicPartition(topic, number) for topic in topics.outputs]
     if not topics.shadow:  # Forwards, ticks, and what is taken from a source.
         written += [TopicPartition(topics.events, at) for at in range(partitions)]
-    held_up = await reader.held_up(written)
     state = TopicPartition(topics.state, number)
-    ending = await _ending(committer, reader, state, held_up) if held_up else None
+    if await reader.held_up(written):
+        await _note_ending(committer, reader, state)
     await committer.fence()
+    if not (held_up := await reader.held_up(written)):
+        return
     # The input may only be busy with another's transaction, which our marker does not touch.
-    if ending and (held_up := await reader.held_up(list(held_up))):
+    if ending := await _noted_ending(reader, state):
         await committer.mark(held_up, commit=ending.committed)
-        if any(each.topic != topics.events for each in held_up):
-            log.warning(
-                "Kafka left a transaction of partition %d hanging. It is now ended.", number
-            )
+    if any(each.topic != topics.events for each in held_up):
+        outcome = "It is now ended" if ending else "Its outcome is unknown, so run `casegate audit`"
+        log.warning("Kafka left a transaction of partition %d hanging. %s.", number, outcome)
 
 
-async def _ending(
-    committer: Committer, reader: Log, where: TopicPartition, held_up: dict[TopicPartition, int]
-) -> Ending | None:
-    """None if the transactions that are open cannot be this partition's."""
-    places = [(at.topic, at.partition, offset) for at, offset in held_up.items()]
+async def _note_ending(committer: Committer, reader: Log, where: TopicPartition) -> None:
+    _, end = await reader.span(where.topic, where.partition)
     state = await transaction_state(committer.connection, committer.id)
-    if state != "Empty":
-        ending = Ending(state in _COMMITTED_STATES, places)
+    if state != "Empty":  # An earlier attempt's fence has reset it, and that attempt's note stands.
+        ending = Ending(state in _COMMITTED_STATES, end)
         await committer.write_at_once(where, ENDING_KEY, msgspec.json.encode(ending))
-        return ending
-    # An earlier attempt may have fenced, which resets the state, and then failed.
-    noted, (first, end) = None, await reader.span(where.topic, where.partition)
-    start = max(first, end - _NOTE_OFFSETS)
+
+
+async def _noted_ending(reader: Log, where: TopicPartition) -> Ending | None:
+    """The latest note, unless a later transaction has written since the coordinator was asked."""
+    first, end = await reader.span(where.topic, where.partition)
+    start, notes, written_until = max(first, end - _NOTE_OFFSETS), [], 0
     async for records in reader.uncommitted().read(where.topic, where.partition, start, end):
-        for record in (each for each in records if each.key == ENDING_KEY):
-            noted = decode(record.value, Ending, f"{where.topic}, partition {where.partition},")
-    return noted if noted and set(noted.held_up) & set(places) else None
+        for record in records:
+            if record.key == ENDING_KEY:
+                notes.append(decode(record.value, Ending, f"{where.topic},"))
+            else:
+                written_until = record.offset + 1
+    return next((each for each in reversed(notes) if each.state_end >= written_until), None)
 
 
 async def transaction_state(connection: Connection, transactional_id: str) -> str:

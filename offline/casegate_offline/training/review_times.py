@@ -9,13 +9,15 @@ from msgspec import structs
 
 from casegate_engine.config import Config
 from casegate_engine.decoding.json_object import parse
-from casegate_engine.errors import CasegateError
+from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.records import Outcome, Refusal
+from casegate_engine.spelling import column_key
 from casegate_offline.progress import log
 from casegate_offline.reading.flaws import Flaws
 from casegate_offline.reading.text import locate, read_lines
 
 LEAST_COMPLETED = 10
+_OTHER_RECORDS = ("decision", "deadletter")
 
 
 class _Ended(msgspec.Struct):
@@ -42,6 +44,10 @@ def learn_review_times(path: Path, config: Config, desk: str, encoding: str | No
             f"{path} has no completion of desk {desk!r} in the classes {config.class_names}. Give "
             "the completions topic as JSON Lines, and check --desk."
         )
+    if others := sorted(seconds.keys() - set(config.class_names)):
+        log.warning(
+            "%s: left out the reviews of %s, which are no classes now.", path, quoted(others)
+        )
     classes = []
     for each in config.classes:
         done = completed[each.name]
@@ -63,7 +69,7 @@ def _read(path: Path, desk: str, encoding: str | None) -> Iterator[_Ended]:
         row = parse(line.encode()) if line.strip() else None
         if isinstance(row, Refusal):
             flaws.add(number, row.detail)
-        elif row and row.get("event") in (None, "completion"):
+        elif row and column_key(str(row.get("event"))) not in _OTHER_RECORDS:
             try:
                 case = msgspec.convert(row, _Ended, strict=False)
                 if not 0 <= case.seconds < 1e9:

@@ -196,6 +196,7 @@ def _connection(broker: str, login: _LoginKeywords) -> Connection:
         token_file=files.get("sasl_token_file"),
         certificate_file=files.get("tls_cert"),
         key_file=files.get("tls_key"),
+        key_password=os.environ.get("CASEGATE_TLS_KEY_PASSWORD"),
     )
 
 

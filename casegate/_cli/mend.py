@@ -15,9 +15,9 @@ from casegate._cli.options import (
     Prefix,
     RegistryUrl,
     Security,
-    Seed,
     open_catalog,
     open_registry,
+    read_source_start,
     read_time_option,
     with_groups,
 )
@@ -47,15 +47,22 @@ def migrate(
         bool, Option("--rebuild", help="Rebuild lost state, from the input and the records.")
     ] = False,
     completions: Completions = None,
-    seed: Seed = 0,
+    seed: Annotated[
+        int | None,
+        Option(min=0, max=2**53, metavar="N", help="The seed of simulated review times."),
+    ] = None,
     source: Annotated[
         str | None, Option(metavar="TOPIC", help="For --rebuild: the workers' --source.")
+    ] = None,
+    source_start: Annotated[
+        str | None,
+        Option(metavar="WHERE", help="Where to go on in its partitions that left no trace."),
     ] = None,
     desk: DeskName = "default",
     event_format: EventFormat = "json",
     schema_registry: RegistryUrl = None,
     accept_lost_input: Annotated[
-        bool, Option("--accept-lost-input", help="Make do with the events that are left.")
+        bool, Option("--accept-lost-input", help="Go on although retention removed events.")
     ] = False,
     security: Security,
 ) -> None:
@@ -79,17 +86,34 @@ def migrate(
     connection, topics = security.connection(broker), Topics(prefix)
     store = open_catalog(store_folder, connection, topics)
     registry = open_registry(schema_registry, connection)
-    rule = CompletionRule(completions or "live", seed)
     if to:
-        changed = rule if completions else None
         desks, events = Move(
-            connection, topics, Topics(to), store, partitions, changed, registry, accept_lost_input
+            connection,
+            topics,
+            Topics(to),
+            store,
+            partitions,
+            completions,
+            seed,
+            registry,
+            accept_lost_input,
         ).run()
         say(f"These desks are now under {to}: {', '.join(desks) or 'none'}.")
         say(f"{events:,} unread events were carried. Point workers and senders at the new prefix.")
         return
+    rule = CompletionRule(completions or "live", seed or 0)
+    start_at = read_source_start(source_start) if source_start else None
     outcomes = Rebuild(
-        connection, topics, store, rule, event_format, registry, source, desk, accept_lost_input
+        connection,
+        topics,
+        store,
+        rule,
+        event_format,
+        registry,
+        source,
+        desk,
+        start_at,
+        accept_lost_input,
     ).run()
     for number, outcome in outcomes.items():
         say(f"The state of partition {number} {_OUTCOMES[outcome]}.")

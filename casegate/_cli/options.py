@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
@@ -65,7 +66,10 @@ Completions = Annotated[
 
 EventFormat = Annotated[FormatName, Option("--format", help="How each transaction is wrapped.")]
 MaskCards = Annotated[
-    bool, Option("--mask-card-numbers", help="Hide all but four digits of any in a dead letter.")
+    bool,
+    Option(
+        "--mask-card-numbers", help="In dead letters, show only the last four digits of a card."
+    ),
 ]
 Seed = Annotated[
     int, Option(min=0, max=2**53, metavar="N", help="The seed of simulated review times.")
@@ -204,6 +208,11 @@ def read_time_option(name: str, text: str, words: dict[str, float]) -> float:
             "2024-04-15T00:00:00Z."
         )
     return found
+
+
+def read_source_start(text: str) -> float:
+    words = {"earliest": 0.0, "latest": math.inf, "end": math.inf}
+    return read_time_option("--source-start", text, words)
 
 
 def secret(variable: str, file: Path | None) -> str | None:

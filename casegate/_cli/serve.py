@@ -1,7 +1,6 @@
 """The command that runs the worker."""
 
 import logging
-import math
 import os
 import signal
 import sys
@@ -25,7 +24,7 @@ from casegate._cli.options import (
     Seed,
     open_catalog,
     open_registry,
-    read_time_option,
+    read_source_start,
     with_groups,
 )
 from casegate_engine.errors import CasegateError, quoted
@@ -52,10 +51,6 @@ class SourceOptions:
     ] = "earliest"
     event_format: EventFormat = "json"
     schema_registry: RegistryUrl = None
-
-    def start_at(self) -> float:
-        words = {"earliest": 0.0, "latest": math.inf, "end": math.inf}
-        return read_time_option("--source-start", self.source_start, words)
 
     def check(self, connection: "Connection", topics: "Topics") -> None:
         from casegate_engine.stream.topics import existing_topics
@@ -128,7 +123,8 @@ def serve(
     )
     source = None
     if sourcing.source:
-        source = Source(sourcing.source, desk, unwrap, sourcing.start_at(), sourcing.event_format)
+        start_at = read_source_start(sourcing.source_start)
+        source = Source(sourcing.source, desk, unwrap, start_at, sourcing.event_format)
     if source and topics.shadow:
         topics = topics.apart
     store = open_catalog(store_folder, connection, topics)

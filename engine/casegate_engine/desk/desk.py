@@ -77,7 +77,7 @@ class Desk:
             if event.time < self.state.clock:
                 self.state.doubt = wary(event.time)
                 self._turn_back(event.time)
-            self._advance(event.time)
+            self._advance(self._trusted(event.time))  # An operator's leap can be outvoted too.
         else:
             self._advance(self._trusted(event.time))
             if isinstance(event, StaffingChange):

@@ -140,8 +140,9 @@ class Intake:
         return structs.replace(letter, topic=self.source.topic)
 
     def take(self, most_bytes: int) -> Taken:
-        taken = Taken()
-        for partition, offset, item in self.merge.release(int(most_bytes / self._record_bytes) + 1):
+        taken, most = Taken(), int(most_bytes / self._record_bytes) + 1
+        full = self._progress.first_offsets.keys() - self.with_room
+        for partition, offset, item in self.merge.release(most, full):
             if isinstance(item, bytes):
                 taken.events.append((partition, offset, item))
             elif isinstance(item, DeadLetter):

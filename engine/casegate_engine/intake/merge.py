@@ -9,6 +9,7 @@ within those minutes, and does not wait.
 
 import math
 from bisect import bisect_right
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -100,16 +101,22 @@ class Merge(Generic[Item]):
                 queue.vouched_until = self._latest[mark] + _AHEAD_SECONDS
             queue.end = None
 
-    def release(self, most: int) -> list[tuple[int, int, Item]]:
-        """Up to `most` records that can go, in order, each as its partition, offset and item."""
+    def release(self, most: int, full: Collection[int] = ()) -> list[tuple[int, int, Item]]:
+        """Up to `most` records that can go, in order, each as its partition, offset and item.
+
+        No more is fetched of the `full` partitions, so they must vouch for all that they hold.
+        """
         queues = {number: queue for number, queue in self._queues.items() if queue.items}
         if not queues:
             return []
-        until = min(max(min(each.tail), each.vouched_until) for each in self._queues.values())
+        held = {number: queue.keys() for number, queue in queues.items()}
+        until = min(
+            max(min(each.tail), each.vouched_until, held[n][-1] if n in full else -math.inf)
+            for n, each in self._queues.items()
+        )
         if len(self._queues) == 1:
             until = math.inf
-        keys = [queue.keys() for queue in queues.values()]
-        keys = [each[: np.searchsorted(each, until, side="right")][:most] for each in keys]
+        keys = [each[: np.searchsorted(each, until, side="right")][:most] for each in held.values()]
         owners = np.repeat(list(queues), list(map(len, keys)))
         chosen = owners[np.argsort(np.concatenate(keys), kind="stable")[:most]].tolist()
         sources = {n: zip(queue.offsets, queue.items, strict=True) for n, queue in queues.items()}

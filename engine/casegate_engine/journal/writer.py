@@ -32,7 +32,7 @@ _IDS_A_PIECE = 500  # An id has up to 1,024 bytes.
 _HASHES_A_PIECE = 20_000
 _ENTITIES_A_PIECE = 1000
 _ID_BYTES = 10
-# A generation lasts for as many bytes of changes as the state has, or for this many.
+# A new generation starts once the changes written equal the state's size, or this if that is more.
 _LEAST_GENERATION_BYTES = 2_000_000
 # A sweep copies so many bytes for each byte of changes, and so takes half of its generation.
 _SWEEP_SPEED = 2

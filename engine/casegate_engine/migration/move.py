@@ -22,27 +22,26 @@ from casegate_engine.bundle.catalog import DEFAULT_DESK, Catalog
 from casegate_engine.decoding.envelopes import format_named
 from casegate_engine.decoding.fields import as_values
 from casegate_engine.decoding.formats import Decoded, Format
+from casegate_engine.decoding.json_object import MAX_EVENT_BYTES
 from casegate_engine.decoding.registry import Registry
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import CompletionRule
+from casegate_engine.desk.state import CompletionMode, CompletionRule
 from casegate_engine.errors import CasegateError
 from casegate_engine.events import read_desk
 from casegate_engine.journal.format import STATE_FORMAT, Head, Moved
 from casegate_engine.journal.reader import Saved
+from casegate_engine.migration.bundles import copy_bundles
 from casegate_engine.migration.owner import head_message, owning, write_whole
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import open_log, run_reading
-from casegate_engine.stream.sender import send_records
 from casegate_engine.stream.state_topic import check_not_behind, read_saved
 from casegate_engine.stream.topics import (
     Topics,
-    create_bundle_topic,
     create_topics,
-    existing_topics,
     home_partition,
     partition_counts,
 )
-from casegate_engine.worker.transaction import Message
+from casegate_engine.worker.transaction import Committer, Message
 
 _TRIES_TO_SEAL = 5
 
@@ -53,9 +52,10 @@ class Move:
     old: Topics
     new: Topics
     store: Catalog
-    #: None keeps the old prefix's.
+    #: For these three, None keeps the old prefix's.
     partitions: int | None = None
-    completion_rule: CompletionRule | None = None
+    completions: CompletionMode | None = None
+    seed: int | None = None
     registry: Registry | None = None
     accept_lost_input: bool = False
 
@@ -79,8 +79,7 @@ class Move:
             self._count = await asyncio.to_thread(create_topics, self.connection, self.new, wanted)
             awaited = [n for n in range(self._count) if await self._reserve(n, like)]
             sealed = [await self._seal(number, like) for number in self._numbers]
-            if awaited:
-                await self._copy_bundles()
+            await copy_bundles(self.connection, self._log, self.old, self.new)
             copied = await self._copy_events([each.head for each in sealed], like)
             for number in awaited:
                 await self._carry_desks(number, sealed, like)
@@ -109,7 +108,9 @@ class Move:
         return next(iter(heads.values()))
 
     def _blank_head(self, like: Head) -> Head:
-        rule = self.completion_rule or like.completion_rule
+        old = like.completion_rule
+        seed = old.seed if self.seed is None else self.seed
+        rule = CompletionRule(self.completions or old.completions, seed)
         head = Head(STATE_FORMAT, self.new.events, self._count, rule, 0, 0)
         return replace(head, event_format=like.event_format)
 
@@ -149,19 +150,6 @@ class Move:
                     return saved
         raise CasegateError("Workers keep taking the partitions back. Stop them, and run it again.")
 
-    async def _copy_bundles(self) -> None:
-        if self.old.bundles not in await asyncio.to_thread(existing_topics, self.connection):
-            return
-        if not await asyncio.to_thread(create_bundle_topic, self.connection, self.new):
-            raise CasegateError(f"This user may not create {self.new.bundles}. Grant that.")
-        for number in (1, 0):  # The pieces, and then the index that names them.
-            span = await self._log.span(self.old.bundles, number)
-            async for records in self._log.read(self.old.bundles, number, *span):
-                pairs = [(each.key, each.value) for each in records]
-                await asyncio.to_thread(
-                    send_records, self.connection, self.new.bundles, number, pairs
-                )
-
     async def _unread(self, number: int, position: int | None) -> tuple[int, int]:
         first, end = await self._log.committed_span(self.old.events, number)
         if position is None or first <= position <= end:
@@ -175,7 +163,9 @@ class Move:
 
     async def _copy_events(self, heads: list[Head], like: Head) -> int:
         unwrap, copied = format_named(like.event_format, self.registry), 0
-        async with owning(self.connection, self._log, self.old, like.partitions, 0) as owner:
+        # It has an id of its own, since the old workers fence theirs until they see the seal.
+        async with Committer(self.connection, self.old.worker_id("migrate")) as owner:
+            await owner.fence()
             saved = await self._states(self.old, 0)
             assert saved and saved.head.moved
             offsets = {number: head.next_offset for number, head in enumerate(heads)}
@@ -202,7 +192,8 @@ class Move:
         for name, value in zip(names, values, strict=True):
             desk = name if isinstance(name, str) else DEFAULT_DESK
             home = TopicPartition(self.new.events, home_partition(desk, self._count))
-            messages[home].append((desk.encode(), value, None, None))
+            # Compression can have let in more than the topic takes. Cut, it is still too large.
+            messages[home].append((desk.encode(), value[: MAX_EVENT_BYTES + 1], None, None))
         return messages
 
     async def _carry_desks(self, number: int, sealed: list[Saved], like: Head) -> None:

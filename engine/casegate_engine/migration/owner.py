@@ -21,12 +21,9 @@ from casegate_engine.worker.transaction import Committer, Message
 async def owning(
     connection: Connection, log: Log, topics: Topics, partitions: int, number: int
 ) -> AsyncIterator[Committer]:
-    committer = Committer(connection, topics.worker_id(number))
-    try:
+    async with Committer(connection, topics.worker_id(number)) as committer:
         await fence(committer, log, topics, partitions, number)
         yield committer
-    finally:
-        await committer.close()
 
 
 def head_message(topics: Topics, number: int, head: Head) -> dict[TopicPartition, list[Message]]:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from aiokafka import ConsumerRecord
+from msgspec.structs import replace
 
 from casegate_engine.journal.format import SourceProgress
 from casegate_engine.records import (
@@ -48,11 +49,16 @@ class Traces:
     source_letters: Counter[int] = field(default_factory=Counter)
     source_desk: str | None = None
 
-    def source_progress(self, topic: str, desk: str) -> SourceProgress:
+    def source_progress(self, known: SourceProgress) -> SourceProgress:
+        """What was known of the source, brought up to these traces."""
         firsts = {number: offsets.start for number, offsets in self.taken.items()}
-        following = {number: offsets.stop for number, offsets in self.taken.items()}
-        letters = dict(self.source_letters)
-        return SourceProgress(topic, self.source_desk or desk, firsts, following, letters)
+        following = Counter({number: offsets.stop for number, offsets in self.taken.items()})
+        return replace(
+            known,
+            first_offsets=firsts | known.first_offsets,
+            next_offsets=known.next_offsets | dict(following | Counter(known.next_offsets)),
+            dead_letters=dict(self.source_letters | Counter(known.dead_letters)),
+        )
 
     def take_record(self, record: Record) -> None:
         """Take all decisions before any completion."""

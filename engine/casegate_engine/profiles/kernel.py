@@ -116,7 +116,7 @@ def advance(
 
 @compiled(forceinline=True)
 def _covered(tables: Tables, time: float) -> bool:
-    """A span's last hour is left to the ids, so that events may be a little out of order."""
+    """Whether a time is in a span that was counted. In a span's last hour, the ids decide."""
     progress = tables.progress[0]
     if progress.counted < len(tables.window.keys):
         return False

@@ -11,7 +11,7 @@ from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
-from casegate_engine.stream.header_hooks import tolerate_any_header
+from casegate_engine.stream.consumer_hooks import tolerate_any_header
 from casegate_engine.stream.rights import denial
 
 # Longer than a dead worker's open transaction can hold a reader up.
@@ -132,10 +132,15 @@ def run_reading(reading: Coroutine[Any, Any, Answer], command: str) -> Answer:
     """Run a command's reading to its end, and turn a failure of Kafka into words."""
     try:
         return asyncio.run(reading)
-    except (KafkaError, TimeoutError) as error:
+    except (KafkaError, TimeoutError, ExceptionGroup) as failure:
+        error = first_cause(failure)
         raise denial(error, command) or BrokerError(
-            f"Reading the topics failed with {error!r}. Run `casegate {command}` again."
+            f"Kafka failed with {error!r}. Run `casegate {command}` again."
         ) from None
+
+
+def first_cause(error: BaseException) -> BaseException:
+    return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
 async def close_client(client: Any) -> None:

@@ -1,11 +1,13 @@
 """Fetches from the user's own topic, outside any consumer group, so nothing is written for it."""
 
+import math
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.consumer_hooks import partitions_of
 from casegate_engine.stream.log import close_client
 
 _FETCH_WAIT_MILLISECONDS = 30
@@ -21,9 +23,7 @@ class SourceTopic:
         self._positions: dict[int, int] = {}
 
     async def partitions(self) -> set[int]:
-        # All topics are asked for. Asking for one by name could make the broker create it.
-        metadata = await self._consumer._client.fetch_all_metadata()
-        return set(metadata.partitions_for_topic(self._topic) or ())
+        return await partitions_of(self._consumer, self._topic)
 
     async def firsts(self, partitions: Collection[int]) -> dict[int, int]:
         found = await self._consumer.beginning_offsets(self._places(partitions))
@@ -43,11 +43,16 @@ class SourceTopic:
                 found[where.partition] = stable
         return found
 
-    async def offsets_at(self, partitions: Collection[int], time: float) -> dict[int, int]:
-        """The first record stamped at or after `time`, where there is one."""
+    async def starts(self, partitions: Collection[int], time: float) -> dict[int, int]:
+        """Where to start for a time, which is 0 for the earliest record or infinity for the end."""
+        if not time:
+            return await self.firsts(partitions)
+        ends = await self.ends(partitions)
+        if time == math.inf:
+            return ends
         wanted = dict.fromkeys(self._places(partitions), int(time * 1000))
         found = await self._consumer.offsets_for_times(wanted)
-        return {where.partition: each.offset for where, each in found.items() if each}
+        return ends | {where.partition: each.offset for where, each in found.items() if each}
 
     def read_from(self, offsets: Mapping[int, int]) -> None:
         """Add partitions to those that are fetched."""

@@ -53,6 +53,14 @@ async def check_not_behind(log: Log, topics: Topics, partition: int, saved: Save
             )
 
 
+async def check_none_lost(log: Log, topics: Topics, partitions: int) -> None:
+    """For a partition with no state and no records, which may still have forwarded events."""
+    for number in range(partitions):
+        ends = [(await log.span(topic, number))[1] for topic in topics.outputs]
+        if any(ends) and not ends[-1]:  # The state is asked for last, as it is written first.
+            await check_not_behind(log, topics, number, None)
+
+
 async def _last_record(log: Log, topic: str, partition: int, offsets: range) -> Record | None:
     """None also if this user may only write to the topic, which is all that a worker must."""
     records = log.read_backwards(topic, partition, offsets.start, offsets.stop)

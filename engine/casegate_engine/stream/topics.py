@@ -82,7 +82,7 @@ class Topics:
     def bundles(self) -> str:
         return f"{self.bundles_prefix or self.prefix}.bundles"
 
-    def worker_id(self, partition: int) -> str:
+    def worker_id(self, partition: int | str) -> str:
         """The transactional id of whoever owns a partition."""
         return f"{self.group}.worker-{partition}"
 

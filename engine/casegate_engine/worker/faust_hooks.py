@@ -20,6 +20,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
 from casegate_engine.decider import SLICE_EVENTS
+from casegate_engine.stream.consumer_hooks import partitions_of
 from casegate_engine.worker.partition import Fetch, Partition
 from casegate_engine.worker.restore import Setup
 
@@ -227,8 +228,8 @@ class FaustApp(faust.App):
 
     async def partition_count(self) -> int:
         """Of the input, as the broker has it now. Just after a restart it may list none."""
-        metadata = await self._ask(lambda consumer: consumer._client.fetch_all_metadata())
-        return len(metadata.partitions_for_topic(self.owner.setup.topics.events) or ())
+        topic = self.owner.setup.topics.events
+        return len(await self._ask(lambda consumer: partitions_of(consumer, topic)))
 
     async def input_ends(self, numbers: list[int]) -> dict[int, int]:
         """Where the committed input ends. Nothing, if one of the partitions has no leader."""

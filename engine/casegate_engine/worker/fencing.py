@@ -29,7 +29,7 @@ from casegate_engine.worker.transaction import Committer
 # Once a transaction is prepared, its outcome is settled, and the fence waits for it to complete.
 # In every other state but Empty it has been aborted, or the fence aborts it.
 _COMMITTED_STATES = ("PrepareCommit", "CompleteCommit")
-# After a note come only a few markers, until a transaction makes the note needless.
+# How far back to look for a note. Only a few markers can follow one that is still of use.
 _NOTE_OFFSETS = 50
 _FENCE_SECONDS = 30
 

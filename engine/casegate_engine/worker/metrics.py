@@ -25,7 +25,11 @@ _GAUGES = {
     "feature_missing": ("1 for a feature that recent transactions lack.", "desk", "feature"),
     "lag": ("Committed input offsets not yet handled.", "partition"),
     "source_lag": ("Offsets of the source not yet taken in.", "partition"),
-    "open_transaction_seconds": ("How long a sender's has held up reading.", "topic", "partition"),
+    "open_transaction_seconds": (
+        "How long a sender's open Kafka transaction has blocked reading.",
+        "topic",
+        "partition",
+    ),
     "waiting_for_registry": ("1 while records wait for the schema registry.", "partition"),
 }
 _LIFETIME_COUNTERS = {

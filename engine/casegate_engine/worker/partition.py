@@ -44,7 +44,8 @@ from casegate_engine.worker.transaction import Committer
 # After each slice, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
 _EVENT_BYTES = 1000
-# One commit takes in so much of the source, while the desks are within so many events of it.
+# A commit takes at most so many bytes from the source, and none while the desks are more than so
+# many events behind.
 _TAKEN_BYTES, _MOST_TAKEN_AHEAD = 4_000_000, 30_000
 
 log = logging.getLogger("casegate")

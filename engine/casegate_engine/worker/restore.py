@@ -22,7 +22,7 @@ from casegate_engine.notices import NoticeLog
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.inputs import partition_decider
 from casegate_engine.stream.log import Log
-from casegate_engine.stream.state_topic import check_not_behind, read_saved
+from casegate_engine.stream.state_topic import check_none_lost, check_not_behind, read_saved
 from casegate_engine.stream.topics import MOVE, Topics
 from casegate_engine.worker.pace import Pace
 
@@ -70,6 +70,8 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
     """The earlier owner must already be fenced."""
     topics = setup.topics
     found = await _read_checked(reader, topics, number)
+    if found is None:
+        await check_none_lost(reader, topics, setup.partitions)
     first, end = await reader.span(topics.events, number)
     saved = found or Saved(
         Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)

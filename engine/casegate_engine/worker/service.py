@@ -15,7 +15,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from casegate_engine.errors import CasegateError, UnavailableError
 from casegate_engine.rehearsal import rehearse
-from casegate_engine.stream.header_hooks import tolerate_any_header
+from casegate_engine.stream.consumer_hooks import tolerate_any_header
+from casegate_engine.stream.log import first_cause
 from casegate_engine.stream.rights import denial
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
@@ -148,8 +149,7 @@ class Worker:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     def _note_failure(self, what: str, error: BaseException) -> None:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_cause(error)
         if denied := denial(error, "serve"):
             raise denied
         self._metrics.recoveries.inc()

@@ -99,14 +99,11 @@ async def open_intake(
     partitions = await topic.partitions()
     if not partitions:
         raise ConnectionError(f"the broker lists no partition of {source.topic}")
-    firsts, ends = await topic.firsts(partitions), await topic.ends(partitions)
     if saved is None:
-        starts = firsts if not source.start_at else ends
-        if 0 < source.start_at < math.inf:
-            starts = ends | await topic.offsets_at(partitions, source.start_at)
+        starts = await topic.starts(partitions, source.start_at)
         saved = SourceProgress(source.topic, source.desk, starts, starts)
     else:
-        saved = _checked(setup, saved, firsts, ends)
+        saved = _checked(setup, saved, await topic.firsts(partitions), await topic.ends(partitions))
     saved = structs.replace(saved, desk=source.desk, event_format=source.format_name)
     return Intake(source, saved, bundle, masked=setup.mask_card_numbers)
 

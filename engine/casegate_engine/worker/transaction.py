@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping
+from typing import Self
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 
@@ -21,6 +22,12 @@ class Committer:
     def __init__(self, connection: Connection, transactional_id: str) -> None:
         self.id, self.connection = transactional_id, connection
         self._producer: AIOKafkaProducer = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
     async def fence(self) -> None:
         """End any transaction of an earlier owner, which can never commit after this."""

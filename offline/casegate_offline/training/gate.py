@@ -26,7 +26,7 @@ from casegate_offline.evaluation.scoring import LEAST_FRAUDS, has_both_labels, r
 from casegate_offline.reading.history import History
 
 # A difference under this share of what the current bundle's reviews are worth is a tie. Where
-# both bundles have the same scores, only the review times add noise, so less is.
+# both bundles have the same scores, only the review times add noise, so the margin is smaller.
 _TIE, _TIE_WITH_EQUAL_SCORES = 0.04, 0.015
 # Without costs, a candidate whose log loss is this many times the current one's never wins.
 _WORST_LOG_LOSS = 1.02

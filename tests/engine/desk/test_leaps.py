@@ -57,7 +57,9 @@ def test_one_time_that_is_far_ahead_affects_at_most_five(decider_for, place, wro
     assert sum(each.decision == "accept" for each in found[place + 5 :]) > 100
 
 
-@pytest.mark.parametrize("event", [{"_event": "tick"}, {"_event": "staffing", "analysts": 3}])
+@pytest.mark.parametrize(
+    "event", [{"_event": "tick"}, {"_event": "clock"}, {"_event": "staffing", "analysts": 3}]
+)
 def test_so_does_any_other_event(decider_for, event):
     events = steady()
     events.insert(100, event | {"time": START + DAY})

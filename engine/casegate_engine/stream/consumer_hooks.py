@@ -1,12 +1,13 @@
-"""Lets aiokafka read past a header key that is not UTF-8. It reaches into private parts for this.
+"""What reaches into private parts of aiokafka's consumer, for every reader. It is pinned for this.
 
-The protocol says that keys are UTF-8, but brokers do not check, and aiokafka's compiled reader
-raises. A fetch that holds such a key is read again by its Python reader, which is made tolerant.
+The protocol says that header keys are UTF-8, but brokers do not check, and aiokafka's compiled
+reader raises. A fetch with any other key is read again by its Python reader, made tolerant.
 """
 
 from collections.abc import Iterator
 from typing import Any
 
+from aiokafka import AIOKafkaConsumer
 from aiokafka.consumer import fetcher
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
@@ -76,3 +77,9 @@ def tolerate_any_header() -> None:
     """This changes aiokafka for the whole process."""
     fetcher.MemoryRecords = _Fetched
     fetcher.PartitionRecords._unpack_records = _unpack
+
+
+async def partitions_of(consumer: AIOKafkaConsumer, topic: str) -> set[int]:
+    """All topics are asked for, since asking for one by name could make the broker create it."""
+    metadata = await consumer._client.fetch_all_metadata()
+    return set(metadata.partitions_for_topic(topic) or ())

@@ -2,25 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # Tests run side by side, where threads that spin for work would starve each other.
-PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test slow quick bounds lint schemas
 
 demo: .venv/installed
 	$(BIN)/casegate demo
 
+# The Kafka tests mostly wait, so there is one process more.
 test: bounds
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --numprocesses 3 -m "not slow"
 
 slow: .venv/installed-dev
-	$(PYTEST) --numprocesses 0 -m slow
+	$(PYTEST) -m slow
 
 quick: .venv/installed-dev
-	$(PYTEST) -m "not outside"
+	$(PYTEST) --numprocesses 2 -m "not outside"
 
 # Numba's cache does not record whether bounds are checked, so these kernels get their own.
 bounds: .venv/installed-dev
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.numba_bounds_cache $(PYTEST) -m kernel
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.numba_bounds_cache $(PYTEST) --numprocesses 2 -m kernel
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -24,11 +24,22 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LONGEST = (
+    "test_faults.py",
+    "test_real_data.py",
+    "test_worker.py",
+    "test_methods.py",
+    "test_exact.py",
+)
+
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if {"launch", "tool", "real_data"} & set(item.fixturenames):
             item.add_marker("outside")
+    # The files that take longest go first, so that no test process is left to finish alone.
+    outside = {item.path for item in items if item.get_closest_marker("outside")}
+    items.sort(key=lambda item: (item.path.name not in LONGEST, item.path not in outside))
 
 
 def pytest_make_parametrize_id(val, argname):

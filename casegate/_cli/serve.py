@@ -156,16 +156,16 @@ def _run(setup: "Setup", http_host: str, http_port: int | None) -> None:
     from casegate_engine.worker.service import Worker
 
     async def run() -> None:
-        status = 0
+        status = 1
         try:
             await Worker(setup).run(http_host, http_port)
+            status = 0
         except CasegateError as error:
-            log.error("%s", error)
             status = 2
+            log.error("%s", error)
         except Exception:
             traceback.print_exc()
-            status = 1
-        # All is committed or known lost. Faust's threads can hang if the broker is away.
-        os._exit(status)
+        finally:  # Also if the log cannot be written. Faust's threads would keep the process up.
+            os._exit(status)
 
     asyncio.run(run())

@@ -183,6 +183,7 @@ def unsigned_token(seconds):
     return ".".join(part.decode().rstrip("=") for part in parts) + "."
 
 
+@pytest.mark.slow
 def test_a_worker_outlives_its_first_token_by_reading_the_next(secure, tmp_path):
     file, lifetime = tmp_path / "token", 12
     login = ["--tls-ca", str(secure.certificate), "--sasl-mechanism", "OAUTHBEARER"]

@@ -74,7 +74,8 @@ def test_it_compares_day_by_day_with_the_strongest_and_the_usual_policy(team):
 
 def test_a_gain_that_the_days_bear_out_is_claimed_with_its_saving_in_staff(tmp_path):
     team = Team(tmp_path)
-    team.train(ROWS, DESK, *FIRST)
+    # Quick reviews of many rows, so that luck in the labels cannot hide the gain.
+    team.train(scored_rows(21, (4000,) * 7), DESK.replace("1200", "240"), *FIRST)
     assert team.replay(LATER, "--draws", 2, "--json").json["gain"]["analysts_to_match"] > 2
     assert re.search(
         r"usual policy.* more \(95%.*would need about", team.replay(LATER, "--draws", 2).out

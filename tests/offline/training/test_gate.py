@@ -1,11 +1,15 @@
 """`train --if-better`, on pairs of bundles whose true order is known."""
 
 import json
+from functools import cache
 
 import polars as pl
 import pytest
 
-import casegate
+from casegate_engine.bundle.store import Store
+from casegate_offline.reading.history import HistoryFile
+from casegate_offline.reading.loading import read_history
+from casegate_offline.training.gate import judge
 from tests.support.scored import COSTS, DAY, MONDAY, ONE_CLASS, OWN, Team, scored_rows
 
 P = pl.col("p")
@@ -20,21 +24,26 @@ def config(score="p", desk="", costs=""):
     return OWN.replace('"p"', f'"{score}"') + f"[desk]\nanalysts = 2\n{desk}\n" + ONE_CLASS + costs
 
 
-def replaces(folder, candidate, current):
-    folder.mkdir()
-    team = Team(folder)
-    team.train(ROWS, current, "--days", "..2024-04-03")
-    team.config.write_text(candidate)
-    gated = {"publish": True, "if_better": True, "check_days": 6}
-    return casegate.train(team.rows, config=team.config, store=team.store[1], **gated)["published"]
+@pytest.fixture(scope="module")
+def replaces(tmp_path_factory):
+    """Each configuration is trained once on three days, and judged on the next six."""
+
+    @cache
+    def trained(settings):
+        team = Team(tmp_path_factory.mktemp("team"))
+        team.train(ROWS, settings, "--days", "..2024-04-03")
+        bundle = Store(team.store[1]).choose(None)
+        return bundle, read_history(HistoryFile(team.rows, days="2024-04-04.."), bundle.config)
+
+    return lambda candidate, current: judge(trained(candidate), trained(current)).publish
 
 
 @pytest.mark.parametrize("costs", ["", COSTS], ids=["no costs", "costs"])
 @pytest.mark.parametrize("worse", ["inflated", "deflated", "noisy"])
-def test_true_scores_replace_worse_ones_and_are_never_replaced_by_them(tmp_path, worse, costs):
+def test_true_scores_replace_worse_ones_and_are_never_replaced_by_them(replaces, worse, costs):
     good, bad = config(costs=costs), config(worse, costs=costs)
-    assert replaces(tmp_path / "correction", good, bad)
-    assert not replaces(tmp_path / "regression", bad, good)
+    assert replaces(good, bad)
+    assert not replaces(bad, good)
 
 
 @pytest.mark.parametrize(
@@ -42,10 +51,10 @@ def test_true_scores_replace_worse_ones_and_are_never_replaced_by_them(tmp_path,
     [(0.0002, ""), (0.08, ""), (0.02, COSTS)],
     ids=["all", "more", "costs"],
 )
-def test_sending_more_to_auto_earns_nothing(tmp_path, auto_review, costs):
+def test_sending_more_to_auto_earns_nothing(replaces, auto_review, costs):
     greedy = config(desk=f"auto_review = {auto_review}", costs=costs)
-    assert not replaces(tmp_path / "greedy", greedy, config(costs=costs))
-    assert replaces(tmp_path / "back", config(costs=costs), greedy)
+    assert not replaces(greedy, config(costs=costs))
+    assert replaces(config(costs=costs), greedy)
 
 
 def test_with_own_probabilities_and_late_labels_the_next_night_is_judged(tmp_path):

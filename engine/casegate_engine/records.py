@@ -53,7 +53,7 @@ class Contribution(Struct, frozen=True, gc=False, omit_defaults=True):
     text: str | None = None
 
 
-class Decision(Struct, kw_only=True, tag_field="event", tag="decision", gc=False):
+class Decision(Struct, tag_field="event", tag="decision", gc=False):
     """Whether a transaction was taken for review and, with costs, what to do with the payment."""
 
     schema: int

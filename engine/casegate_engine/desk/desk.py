@@ -22,6 +22,7 @@ from bisect import bisect_right
 from itertools import count
 
 from casegate_engine.bundle.format import Bundle
+from casegate_engine.costs import Costs
 from casegate_engine.desk.inputs import ReviewEnded, SetClock, StaffingChange, Tick, Transaction
 from casegate_engine.desk.leaps import FAR_SECONDS, wary, weigh
 from casegate_engine.desk.policy import Policy
@@ -305,34 +306,33 @@ class Desk:
     ) -> None:
         state = self.state
         state.seq += 1
-        self._out.append(
-            Decision(
-                schema=RECORD_SCHEMA,
-                desk=state.name,
-                seq=state.seq,
-                id=undecided.id,
-                time=state.clock,
-                class_name=self._names[undecided.class_index],
-                decision=kind,
-                reason=reason,
-                amount=undecided.amount,
-                probability=undecided.probability,
-                price=undecided.price,
-                threshold=threshold,
-                busy=self.busy,
-                analyst=seat,
-                bundle=state.bundle,
-                waited=state.clock - undecided.arrived_at,
-                contributions=undecided.contributions if seat else [],
-                action=self._action(undecided, kind),
-            )
+        # With more keywords than these, Python would build a dictionary for each call.
+        decision = Decision(
+            RECORD_SCHEMA,
+            state.name,
+            state.seq,
+            undecided.id,
+            time=state.clock,
+            class_name=self._names[undecided.class_index],
+            decision=kind,
+            reason=reason,
+            amount=undecided.amount,
+            probability=undecided.probability,
+            price=undecided.price,
+            threshold=threshold,
+            busy=self.busy,
+            analyst=seat,
+            bundle=state.bundle,
+            waited=state.clock - undecided.arrived_at,
+            contributions=undecided.contributions if seat else [],
         )
+        if costs := self._config.costs:
+            decision.action = _action(costs, undecided, kind)
+        self._out.append(decision)
 
-    def _action(self, undecided: Undecided, kind: DecisionKind) -> Action | None:
-        costs = self._config.costs
-        if costs is None:
-            return None
-        if kind == "accept":
-            return "review"
-        declines = kind == "auto" or costs.declines(undecided.probability, undecided.amount)
-        return "decline" if declines else "approve"
+
+def _action(costs: Costs, undecided: Undecided, kind: DecisionKind) -> Action:
+    if kind == "accept":
+        return "review"
+    declines = kind == "auto" or costs.declines(undecided.probability, undecided.amount)
+    return "decline" if declines else "approve"

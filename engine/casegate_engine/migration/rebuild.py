@@ -1,6 +1,6 @@
 """Rebuilds a partition's lost state from its input and its records, without writing a record."""
 
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -51,28 +51,40 @@ class Rebuild:
             raise CasegateError(f"{self.topics.events} does not exist. Check --prefix.")
         partitions = create_topics(self.connection, self.topics)
 
-        async def each_partition() -> dict[int, str]:
-            async with open_log(self.connection) as log:
-                return {n: await self._mend(log, partitions, n) for n in range(partitions)}
+        return run_reading(self._mend(partitions), "migrate")
 
-        return run_reading(each_partition(), "migrate")
+    async def _mend(self, partitions: int) -> dict[int, str]:
+        """Nothing is written until every partition has borne out the settings."""
+        outcomes, writes = dict.fromkeys(range(partitions), "sound"), []
+        async with open_log(self.connection) as log, AsyncExitStack() as owners:
+            for number in range(partitions):
+                owner = await owners.enter_async_context(
+                    owning(self.connection, log, self.topics, partitions, number)
+                )
+                if lost := await self._what_is_left(log, partitions, number):
+                    head, desks, outcomes[number] = await self._rebuild(
+                        log, partitions, number, *lost
+                    )
+                    head = await self._with_source(head, number, lost[0])
+                    writes.append(partial(write_whole, owner, self.topics, number, head, desks))
+            for write in writes:
+                await write()
+        return outcomes
 
-    async def _mend(self, log: Log, partitions: int, number: int) -> str:
-        async with owning(self.connection, log, self.topics, partitions, number) as owner:
-            saved, is_sound = None, False
-            with suppress(LostStateError):
-                saved, _ = await read_saved(log, self.topics.state, number)
-                await check_not_behind(log, self.topics, number, saved)
-                is_sound = True
-            if saved and is_sound:
-                return "sound"
-            traces = await find_traces(log, self.topics, partitions, number)
-            if is_sound and not traces.read_until and not traces.taken:
-                return "sound"  # It has no state, and has never written anything.
-            head, desks, outcome = await self._rebuild(log, partitions, number, traces, saved)
-            head = await self._with_source(head, number, traces)
-            await write_whole(owner, self.topics, number, head, desks)
-        return outcome
+    async def _what_is_left(
+        self, log: Log, partitions: int, number: int
+    ) -> tuple[Traces, Saved | None] | None:
+        """The traces of a lost state, and any older state. None if the state is sound."""
+        saved, agrees = None, False
+        with suppress(LostStateError):
+            saved, _ = await read_saved(log, self.topics.state, number)
+            await check_not_behind(log, self.topics, number, saved)
+            agrees = True
+        if saved and agrees:
+            return None
+        traces = await find_traces(log, self.topics, partitions, number)
+        is_unserved = agrees and not traces.read_until and not traces.taken
+        return None if is_unserved else (traces, saved)
 
     async def _rebuild(
         self, log: Log, partitions: int, number: int, traces: Traces, older: Saved | None

@@ -118,7 +118,8 @@ def _counts(admin: KafkaAdminClient, topics: Topics) -> dict[str, int]:
     # Asking for a missing topic by name could make the broker create it, with its own defaults.
     present = sorted({topics.events, *topics.outputs} & set(admin.list_topics()))
     described = admin.describe_topics(present) if present else []
-    return {topic["name"]: len(topic["partitions"]) for topic in described}
+    # A broker that has not yet heard of a new topic describes it with no partitions.
+    return {topic["name"]: len(topic["partitions"]) for topic in described if topic["partitions"]}
 
 
 def sending_partitions(connection: Connection, topics: Topics, partitions: int | None) -> int:
@@ -164,7 +165,7 @@ def create_bundle_topic(connection: Connection, topics: Topics) -> bool:
             except (TopicAuthorizationFailedError, ClusterAuthorizationFailedError):
                 return False
             admin.wait_for_topics([topics.bundles])
-        if len(admin.describe_topics([topics.bundles])[0]["partitions"]) < 2:
+        if len(admin.describe_topics([topics.bundles])[0]["partitions"]) == 1:
             raise CasegateError(f"{topics.bundles} needs two partitions. Add one, or delete it.")
     return True
 

@@ -4,12 +4,14 @@ import socket
 import time
 from contextlib import ExitStack, closing
 from itertools import islice
+from unittest import mock
 
 import pytest
 
 from casegate._broker import LocalBroker
 from casegate_engine.errors import CasegateError
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.topics import Topics, _counts
 from casegate_engine.worker.pace import Pace
 from casegate_engine.worker.watchdog import STALL_SECONDS, Watchdog
 from tests.support.bundles import payment, store_of, traffic
@@ -189,3 +191,13 @@ def test_it_outlives_everything_that_a_broker_expires(launch, tmp_path):
             time.sleep(12)
         assert worker.metric("casegate_recoveries_total"), "Nothing expired."
         rig.verify()
+
+
+def test_a_new_topic_that_one_broker_has_not_heard_of_is_no_wrong_partition_count():
+    admin, topics = mock.Mock(), Topics("p")
+    admin.list_topics.return_value = [topics.events, topics.state]
+    admin.describe_topics.return_value = [
+        {"name": topics.events, "partitions": [{}, {}]},
+        {"name": topics.state, "partitions": []},
+    ]
+    assert _counts(admin, topics) == {topics.events: 2}

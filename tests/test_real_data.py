@@ -27,6 +27,7 @@ def test_it_reviews_a_fifth_more_than_the_best_cut_off(ieee):
     assert result["gain"]["ratio"] >= 1.20
 
 
+@pytest.mark.slow
 def test_with_profiles_and_costs_it_loses_less_than_any_simple_policy(real_data, tmp_path):
     folder, config = real_data / "ieee", EXAMPLES / "ieee-cis-profiles-costs.toml"
     files = [folder / "train_transaction.csv", "--identity", folder / "train_identity.csv"]
@@ -38,6 +39,7 @@ def test_with_profiles_and_costs_it_loses_less_than_any_simple_policy(real_data,
     assert result["strongest"]["per_day"] > 0
 
 
+@pytest.mark.slow
 def test_kafka_gives_what_decide_gives_on_the_held_out_days(ieee, rig_for):
     files, store = ieee
     rig = rig_for(store, reviews=["--completions", "simulated"])
@@ -68,6 +70,7 @@ def test_the_unlabelled_test_files_score_with_their_dashed_identity(ieee, real_d
     assert result["policies"]["published"]["labelled_per_day"] is None
 
 
+@pytest.mark.slow
 def test_the_handbook_trains_on_nothing_that_it_should_not(real_data, tmp_path):
     file = real_data / "handbook" / "transactions.parquet"
     draft = run("init", file).out

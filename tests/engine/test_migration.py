@@ -34,6 +34,7 @@ def serve_all(rig, *options):
     return worker
 
 
+@pytest.mark.slow
 def test_desks_move_to_more_partitions_through_a_failure_and_nothing_is_lost(rig_for, store):
     rig, events = (
         rig_for(store, partitions=2, reviews=SIMULATED),
@@ -100,6 +101,7 @@ def test_lost_state_is_refused_and_then_rebuilt_exactly(rig_for, store):
     assert (audit.source.taken_in, audit.not_covered) == (400, [])
 
 
+@pytest.mark.slow
 def test_from_cut_input_an_older_state_is_brought_up_exactly_and_none_approximately(rig_for):
     rig, events = rig_for(), [payment(number, 60 * number) for number in range(120)]
     events[10] = {"_event": "activate", "bundle": rig.store.add(bundle_of(2)).id}
@@ -133,6 +135,7 @@ def test_from_cut_input_an_older_state_is_brought_up_exactly_and_none_approximat
     assert "nothing shows how far" in run(*rebuild, "--accept-lost-input", status=2).err
 
 
+@pytest.mark.slow
 def test_a_rolling_upgrade_from_the_released_worker_changes_no_record(rig_for, tmp_path, tool):
     release = tmp_path / "release"
     release.mkdir()

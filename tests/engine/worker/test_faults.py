@@ -21,6 +21,7 @@ def test_kills_change_nothing(broker, tmp_path):
     assert rig.audited.dead_letters
 
 
+@pytest.mark.slow
 def test_workers_that_come_go_and_freeze_change_nothing(broker, tmp_path):
     rng = random.Random(2)
     with faults.under_load(broker, tmp_path, seed=2) as rig:
@@ -28,6 +29,7 @@ def test_workers_that_come_go_and_freeze_change_nothing(broker, tmp_path):
         faults.freeze(rig, rng)
 
 
+@pytest.mark.slow
 def test_failed_commits_and_bundle_switches_change_nothing(broker, tmp_path):
     rng = random.Random(3)
     with faults.under_load(broker, tmp_path, seed=3) as rig:
@@ -37,6 +39,7 @@ def test_failed_commits_and_bundle_switches_change_nothing(broker, tmp_path):
         faults.damaged_bundle(rig, rng)
 
 
+@pytest.mark.slow
 def test_a_killed_broker_and_the_markers_that_it_may_skip_change_nothing(launch, tmp_path):
     rng, lax = random.Random(4), {"transaction.partition.verification.enable": "false"}
     with ExitStack() as stack:

@@ -70,6 +70,7 @@ def test_a_crash_in_faust_names_its_cause(rig_for):
     assert "Faust stopped: ValueError('the planted cause')" in worker.log.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_senders_open_transaction_is_named_in_a_metric_and_a_warning(rig_for):
     rig = rig_for()
     rig.create_source(1)

@@ -75,6 +75,7 @@ def test_desks_get_their_events_from_any_client_partitioner_and_codec(rig_for, t
     assert len(copies) == audit.forwarded
 
 
+@pytest.mark.slow
 def test_kafkas_own_java_clients_can_send_and_read(rig_for, tool):
     tool("java"), tool("mvn")
     rig, java = rig_for(partitions=2), [*java_command(), "-XX:TieredStopAtLevel=1"]

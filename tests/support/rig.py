@@ -183,7 +183,7 @@ class Rig:
 
     def producer(self, **settings):
         return closing(
-            KafkaProducer(**self.connection.blocking_options, **({"linger_ms": 5} | settings))
+            KafkaProducer(**self.connection.blocking_options | {"linger_ms": 5} | settings)
         )
 
     def admin(self):

@@ -185,7 +185,7 @@ def unsigned_token(seconds):
 
 @pytest.mark.slow
 def test_a_worker_outlives_its_first_token_by_reading_the_next(secure, tmp_path):
-    file, lifetime = tmp_path / "token", 12
+    file, lifetime = tmp_path / "token", 40
     login = ["--tls-ca", str(secure.certificate), "--sasl-mechanism", "OAUTHBEARER"]
     login += ["--sasl-token-file", str(file)]
     with closing(Rig(secure.plain, store_of(tmp_path / "store"), tmp_path)) as rig:

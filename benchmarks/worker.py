@@ -23,6 +23,14 @@ from casegate_engine.worker.transaction import Committer
 from tests.support.rig import Rig, RunningWorker, wait_until
 
 STAGES = ("fetch", "parse", "score", "desk", "explain", "encode", "commit")
+#: Each peer's module and its arguments.
+PEERS = {
+    "Quix counter": ("quix_counter",),
+    "Quix": ("quix_app", "1"),
+    "lossy Quix": ("quix_app", "1", "lossy"),
+    "lossy Quix, 100 ms": ("quix_app", "0.1", "lossy"),
+    "Faust": ("faust_agent",),
+}
 
 
 class Bench:
@@ -48,21 +56,13 @@ class Bench:
 
     @contextmanager
     def running(self, engine: str, rig: Rig) -> Iterator[RunningWorker | None]:
-        """`engine` is casegate, faust, or quix with its commit interval, as quix:0.1[:lossy]."""
+        """`engine` is casegate, or one of `PEERS`."""
         if engine == "casegate":
             yield rig.start()
             return
-        name, *tuning = engine.split(":")
-        module = {"faust": "benchmarks.peers.faust_agent", "quix": "benchmarks.peers.quix_app"}[
-            name
-        ]
-        settings = [
-            rig.address,
-            rig.topics.prefix,
-            str(self._store.path),
-            *tuning,
-        ]
-        with subprocess.Popen([sys.executable, "-m", module, *settings]) as peer:
+        module, *tuning = PEERS[engine]
+        settings = [rig.address, rig.topics.prefix, str(self._store.path), *tuning]
+        with subprocess.Popen([sys.executable, "-m", f"benchmarks.peers.{module}", *settings]) as peer:
             try:
                 yield None
             finally:

@@ -29,19 +29,30 @@ class RecordSerializer(Serializer):
         return encode_record(value)
 
 
-def main(broker: str, prefix: str, store: str, commit_seconds: str, lossy: str = "") -> None:
-    decider = Decider(Store(store), CompletionRule("simulated"))
-    app = Application(
+def application(broker: str, prefix: str, commit_seconds: float) -> Application:
+    return Application(
         broker_address=broker,
         consumer_group=prefix,
         auto_offset_reset="earliest",
         processing_guarantee="exactly-once",
-        commit_interval=float(commit_seconds),
+        commit_interval=commit_seconds,
         state_dir=tempfile.mkdtemp(),
         loglevel="WARNING",
         consumer_extra_config={"fetch.wait.max.ms": 10, "fetch.queue.backoff.ms": 10},
         producer_extra_config={"linger.ms": 5, "socket.nagle.disable": True},
     )
+
+
+def run(app: Application) -> None:
+    """The garbage collector is spared as it is in casegate's worker."""
+    gc.freeze()
+    gc.set_threshold(200_000)
+    app.run()
+
+
+def main(broker: str, prefix: str, store: str, commit_seconds: str, lossy: str = "") -> None:
+    decider = Decider(Store(store), CompletionRule("simulated"))
+    app = application(broker, prefix, float(commit_seconds))
     raw = {"value_deserializer": "bytes", "value_serializer": RecordSerializer()}
     events, decisions, completions = (
         app.topic(f"{prefix}.{name}", **raw) for name in ("events", "decisions", "completions")
@@ -75,9 +86,7 @@ def main(broker: str, prefix: str, store: str, commit_seconds: str, lossy: str =
         lambda record, *_: decisions if isinstance(record, Decision) else completions,
         key=lambda record: record.id.encode(),
     )
-    gc.freeze()
-    gc.set_threshold(200_000)
-    app.run()
+    run(app)
 
 
 if __name__ == "__main__":

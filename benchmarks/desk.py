@@ -67,7 +67,8 @@ def off_plan(bundle: Bundle, present: int) -> float:
     )
     starts = bundle.table.starts[::3]
     middles = problem.slot_middles(starts)
-    values = np.array([[policy.thresholds(at, busy, present) for busy in states] for at in middles])
+    settings = [policy.setting(at, present) for at in middles]
+    values = np.array([[policy.thresholds(each, busy) for busy in states] for each in settings])
     return evaluate(problem, ThresholdTable(starts, values)) / optimise(problem).value
 
 

@@ -6,8 +6,8 @@ The rows are IEEE-CIS's, and their cards are made up.
 import random
 from collections.abc import Iterator
 
+from benchmarks.bench import bench_on, peak_megabytes
 from benchmarks.real_days import RealDays, arguments, report
-from benchmarks.worker import bench_on, peak_megabytes
 
 CARD = b'"card1":'
 

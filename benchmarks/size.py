@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from benchmarks.bench import bench_on
 from benchmarks.real_days import RealDays, arguments, endless, report
 from benchmarks.solver import measured
-from benchmarks.worker import bench_on
 from casegate_engine.bundle.store import Store
 from casegate_engine.daytime import DAY
 from casegate_offline.reading.history import HistoryFile
@@ -60,7 +60,7 @@ def wide(work: Path, broker: str | None) -> None:
     head = work / "head.csv"
     pl.read_csv(file.path, n_rows=20_000, infer_schema=False).write_csv(head)
     with bench_on(Store(store), endless(HistoryFile(head, file.identity)), broker) as bench:
-        report("wide worker", per_second=bench.throughput("casegate", 100_000))
+        report("wide worker", per_second=bench.throughput(150_000))
 
 
 def repeated(days: RealDays, work: Path, times: int) -> dict[str, tuple[float, float]]:

@@ -21,7 +21,9 @@ from casegate_offline.progress import log
 KAFKA_VERSION = "4.3.1"
 _LEAST_JAVA = 17
 _START_SECONDS = 120
-_QUICK = "-XX:TieredStopAtLevel=1"
+#: Java's options for a short life, and those that Kafka's own scripts give a broker.
+QUICK_JAVA = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
+_SERVER_JAVA = ("-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20", "-XX:InitiatingHeapOccupancyPercent=35")
 
 
 def cache_folder() -> Path:
@@ -50,7 +52,7 @@ def java_command(kafka_version: str = KAFKA_VERSION) -> list[str]:
         ("org.slf4j", "slf4j-simple", "1.7.36"),  # Without it the broker logs nothing.
     )
     jars = fetch_jars(f"kafka-{kafka_version}", artifacts)
-    return [java, "-Djava.net.preferIPv4Stack=true", "-XX:+UseSerialGC", "-cp", f"{jars}/*"]
+    return [java, "-Djava.net.preferIPv4Stack=true", "-cp", f"{jars}/*"]
 
 
 def fetch_jars(label: str, artifacts: Iterable[tuple[str, str, str]]) -> Path:
@@ -137,8 +139,9 @@ class LocalBroker:
                     "-c",
                     str(settings),
                 ]
-                subprocess.run([*java, _QUICK, *tool], stdout=output, stderr=output)
-            command = [*java, *[_QUICK] * self.short_lived, "-Xmx1g", "kafka.Kafka", str(settings)]
+                subprocess.run([*java, *QUICK_JAVA, *tool], stdout=output, stderr=output)
+            options = QUICK_JAVA if self.short_lived else _SERVER_JAVA
+            command = [*java, *options, "-Xmx1g", "kafka.Kafka", str(settings)]
             self.process = subprocess.Popen(command, stdout=output, stderr=output)
         deadline = time.monotonic() + _START_SECONDS
         while self.process.poll() is None and time.monotonic() < deadline:

@@ -1,1 +1,1 @@
-"""The worker's job, done on other stream deciders. They share its parser, scorer and desk."""
+"""Applications on other stream engines. All but the counter use the worker's own decider."""

@@ -53,7 +53,7 @@ def decide(
     from casegate_engine.desk.state import CompletionRule
     from casegate_engine.input_watch import missing_warning
     from casegate_engine.notices import NoticeLog
-    from casegate_engine.records import DeadLetter, encode_record
+    from casegate_engine.records import DeadLetter, encode_lines
 
     decider = Decider(Store(store_folder), CompletionRule(completions or "live", seed))
     decider.event_format, decider.mask_card_numbers = (
@@ -64,7 +64,7 @@ def decide(
     counts, notices = Counter[str](), NoticeLog()
     for batch in read_batches(cast(io.BufferedIOBase, sys.stdin.buffer), encoding):
         result = decider.process(batch)
-        sys.stdout.buffer.write(b"".join(encode_record(each) + b"\n" for each in result.records))
+        sys.stdout.buffer.write(encode_lines(result.records))
         sys.stdout.buffer.flush()
         notices.show(result.notices)
         counts.update(

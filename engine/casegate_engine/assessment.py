@@ -38,8 +38,8 @@ class Assessment:
     probabilities: Floats
     #: None where the user supplies the probabilities.
     scores: Scores | None
-    #: By feature, the values that could not be read.
-    unreadable: dict[int, Unreadable]
+    #: By the name of a feature, the values that could not be read.
+    unreadable: dict[str, Unreadable]
     #: By profile, the rows whose key was empty.
     keyless: dict[str, Flags]
     #: By place in the batch.
@@ -73,16 +73,17 @@ def assess(
         if cold:  # A warm-up may have ended earlier in this batch.
             seconds_ago = float(updates.times.max() - found.times[decided][0])
             cold = cold_profiles(desk.state, desk.bundle, seconds_ago)
-    scores, unreadable = None, dict[int, Unreadable]()
-    if (scorer := desk.bundle.scorer) and decided.any():
-        matrix, unreadable = scorer.encoder.encode_events(fields, events[decided], statistics)
+    scores, unreadable = None, dict[str, Unreadable]()
+    if (scorer := desk.bundle.live_scorer) and decided.any():
+        matrix, by_place = scorer.encoder.encode_events(fields, events[decided], statistics)
+        unreadable = {scorer.names[place]: each for place, each in by_place.items()}
         if (place := scorer.encoder.place_of(desk.bundle.config.columns.amount)) is not None:
             matrix[place] = found.amounts[decided]  # The feature is the amount after its scale.
         scores = scorer.score(matrix)
     return Assessment(
         bundle=desk.bundle,
         events=events[decided],
-        ids=list(compress(found.ids, decided.tolist())),
+        ids=found.ids if decided.all() else list(compress(found.ids, decided.tolist())),
         times=found.times[decided],
         amounts=found.amounts[decided],
         probabilities=scores.probabilities if scores else found.probabilities[decided],

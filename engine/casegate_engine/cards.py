@@ -15,7 +15,7 @@ _LEAST_DIGITS = 13
 
 def holds_card_number(value: object) -> bool:
     if isinstance(value, float):
-        value = f"{value:.0f}" if 1e12 < value < 1e19 and value.is_integer() else ""
+        return 1e12 < value < 1e19 and value.is_integer() and holds_card_number(f"{value:.0f}")
     return isinstance(value, str) and mask_card_numbers(value) != value
 
 

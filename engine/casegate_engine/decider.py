@@ -6,8 +6,9 @@ not depend on how the input is cut into batches.
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.fields import Fields, as_values
 from casegate_engine.decoding.formats import Decoded, Format, PassedOver
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.inputs import Activate, Event, Label, Remember, Transaction
+from casegate_engine.desk.fast_path import FastPath
+from casegate_engine.desk.inputs import Activate, Event, Label, Remember
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.desk.warmth import cold_warning
 from casegate_engine.errors import BundleError
@@ -59,13 +61,18 @@ class Result:
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
+#: Consecutive places in a batch, their desk, and what the one event among them is. Where that is
+#: None, they all hold transactions, which are assessed later.
+_Stretch = tuple[range, Desk | None, Event | Refusal | None]
+
+
 @dataclass
 class _Routed:
     """Events and their desks, up to a switch of bundle, which changes how the rest are read."""
 
-    desks: list[Desk | None] = field(default_factory=list)
-    #: None for an event that no desk will step on, or a transaction that is not yet assessed.
-    events: list[Event | Refusal | None] = field(default_factory=list)
+    #: How many events were routed. Those that no desk will step on are in no stretch.
+    events: int = 0
+    stretches: list[_Stretch] = field(default_factory=list)
     #: The places of the events that hold a transaction, and those of them that need no decision.
     to_assess: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
     profile_events: dict[int, Label | Remember] = field(default_factory=dict)
@@ -98,9 +105,15 @@ class Decider:
             decoded = Decoded(part.values, self.event_format)
             routed = self._route(part, decoded, result)
             parsed = time.thread_time()
-            assessed = _assess(part, decoded.fields, routed)
+            received_at = np.array(part.received_at, float)
+            assessed = {
+                desk: assess(
+                    desk, decoded.fields, np.array(places), routed.profile_events, received_at
+                )
+                for desk, places in routed.to_assess.items()
+            }
             scored = time.thread_time()
-            result.handled += self._apply(part, routed, result)
+            result.handled += self._apply(part, routed, assessed, result)
             stepped = time.thread_time()
             for desk, assessment in assessed.items():
                 _explain(desk, assessment)
@@ -117,49 +130,49 @@ class Decider:
         around = {}
         if any(kinds):
             around = {name: as_values(fields.column(name)) for name in PROFILE_EVENT_FIELDS}
-        columns = fields.valid.tolist(), addresses, kinds
-        for index, (valid, address, kind) in enumerate(zip(*columns, strict=True)):
-            name = read_desk(address) if valid else decoded.refusal(index)
-            desk: Desk | None = None
-            event: Event | Refusal | None = None
+        for places in _stretches(fields, addresses, kinds):
+            first, kind = places[0], kinds[places[0]]
+            name = read_desk(addresses[first]) if fields.valid[first] else decoded.refusal(first)
             if isinstance(name, Refusal):
-                event = name
+                routed.stretches.append((places, None, name))
             elif isinstance(name, PassedOver):
                 result.passed_over[name.kind] += 1
-            elif name in self.desks or self.is_home(name):
+            elif name not in self.desks and not self.is_home(name):
+                result.misrouted += [(result.handled + place, name) for place in places]
+            else:
                 try:
-                    desk = self.desks.get(name)
-                    if desk is None and name not in unknown:
-                        desk = self._open(name, batch.positions[index])
+                    if name not in self.desks and name not in unknown:
+                        self._open(name, batch.positions[first])
                 except BundleError as error:
                     result.fault = error
                     break
-                if desk is None:
+                event: Event | Refusal | None = None
+                if (desk := self.desks.get(name)) is None:
                     unknown.add(name)
                     detail = f"desk {name!r} has no bundle; publish one for it"
                     event = Refusal("unknown_desk", detail)
                 elif kind is None:
-                    routed.to_assess[desk].append(index)
+                    routed.to_assess[desk] += places
                 elif kind in PROFILE_EVENTS:
-                    row = {name: values[index] for name, values in around.items()}
-                    found = read_profile_event(row, batch.received_at[index], desk.bundle)
+                    row = {name: values[first] for name, values in around.items()}
+                    found = read_profile_event(row, batch.received_at[first], desk.bundle)
                     if isinstance(found, Refusal):
                         event = found
                     else:
-                        routed.to_assess[desk].append(index)
-                        routed.profile_events[index] = found
+                        routed.to_assess[desk].append(first)
+                        routed.profile_events[first] = found
                 else:
-                    raw, received_at = decoded.values[index], batch.received_at[index]
-                    event = read_control(raw, received_at, desk.bundle)
-            else:
-                result.misrouted.append((result.handled + index, name))
-            routed.desks.append(desk)
-            routed.events.append(event)
-            if type(event) is Activate:
-                break
+                    event = read_control(
+                        decoded.values[first], batch.received_at[first], desk.bundle
+                    )
+                routed.stretches.append((places, desk, event))
+                if type(event) is Activate:
+                    routed.events = places.stop
+                    break
+            routed.events = places.stop
         return routed
 
-    def _open(self, name: str, position: int) -> Desk | None:
+    def _open(self, name: str, position: int) -> None:
         """Open a desk that has had no event yet, if it has a bundle."""
         choose = self.first_bundle or (lambda desk, _: self.store.current(desk))
         bundle_id = choose(name, position)
@@ -167,32 +180,46 @@ class Decider:
             state = DeskState(name, bundle_id, first_bundle=bundle_id, first_position=position)
             self.desks[name] = Desk(state, self.store.load(bundle_id), self.completion_rule)
             self.desks[name].keep_profiles()
-        return self.desks.get(name)
 
-    def _apply(self, batch: Batch, routed: _Routed, result: Result) -> int:
+    def _apply(
+        self, batch: Batch, routed: _Routed, assessed: dict[Desk, Assessment], result: Result
+    ) -> int:
         """Step the desks, and return how many events were handled."""
-        turned_back = {desk: desk.state.turned_back for desk in set(routed.desks) if desk}
+        turned_back = {desk: desk.state.turned_back for _, desk, _ in routed.stretches if desk}
         result.touched.update(desk.state.name for desk in turned_back)
-        for index, (desk, event) in enumerate(zip(routed.desks, routed.events, strict=True)):
+        paths = {
+            desk: FastPath(desk, found.ids, found.times, found.amounts, found.probabilities)
+            for desk, found in assessed.items()
+        }
+        for places, desk, event in routed.stretches:
             if desk and isinstance(event, Activate):
                 event = self._activate(desk, event.id, result)
                 if result.fault:
-                    return index
+                    return places.start
+                if event is None:
+                    continue
             if isinstance(event, Refusal):
-                raw, position = batch.values[index], batch.positions[index]
-                result.records.append(
-                    DeadLetter.of(
-                        event, raw, self.partition, position, masked=self.mask_card_numbers
-                    )
-                )
+                result.records += [self._dead_letter(event, batch, place) for place in places]
             elif desk and event and not isinstance(event, Activate):
                 result.records += desk.step(event)
+            elif desk:
+                refusals, start = assessed[desk].refusals, places.start
+                for place in filter(refusals.__contains__, places) if refusals else ():
+                    result.records += paths[desk].step(place - start)
+                    result.records.append(self._dead_letter(refusals[place], batch, place))
+                    start = place + 1
+                if places.start not in routed.profile_events:
+                    result.records += paths[desk].step(places.stop - start)
         for state in (desk.state for desk, n in turned_back.items() if desk.state.turned_back > n):
             result.notices[f"clock {state.name}"] = (
                 f"Desk {state.name!r} turned its clock back, since it had run ahead. Unless an "
                 "operator set it, check the senders' clocks, zones and units."
             )
-        return len(routed.events)
+        return routed.events
+
+    def _dead_letter(self, refusal: Refusal, batch: Batch, place: int) -> DeadLetter:
+        raw, position = batch.values[place], batch.positions[place]
+        return DeadLetter.of(refusal, raw, self.partition, position, masked=self.mask_card_numbers)
 
     def _note_flaws(self, name: str, assessment: Assessment, result: Result) -> None:
         """Count and describe what was amiss in the rows that a desk scored."""
@@ -208,8 +235,8 @@ class Decider:
         if scores:
             missing = int(scores.missing[scores.scorer.encoder.from_columns].sum())
             result.counts.update(missing_features=missing, unseen_categories=scores.unseen)
-        for place, found in assessment.unreadable.items():
-            result.unreadable[name, bundle.feature_names[place]] += found.rows
+        for feature, found in assessment.unreadable.items():
+            result.unreadable[name, feature] += found.rows
 
     def _activate(self, desk: Desk, bundle_id: str, result: Result) -> Refusal | None:
         if self.shadow:
@@ -226,19 +253,20 @@ class Decider:
         return None
 
 
-def _assess(batch: Batch, fields: Fields, routed: _Routed) -> dict[Desk, Assessment]:
-    """Assess each desk's transactions together, and put them in their places among the events."""
-    assessed, received_at = {}, np.array(batch.received_at, float)
-    for desk, places in routed.to_assess.items():
-        found = assess(desk, fields, np.array(places), routed.profile_events, received_at)
-        numbers = (each.tolist() for each in (found.times, found.amounts, found.probabilities))
-        transactions = map(Transaction, found.ids, *numbers, range(len(found.ids)))
-        for place, transaction in zip(found.events.tolist(), transactions, strict=True):
-            routed.events[place] = transaction
-        for place, refusal in found.refusals.items():
-            routed.events[place] = refusal
-        assessed[desk] = found
-    return assessed
+def _stretches(fields: Fields, addresses: list[object], kinds: list[object]) -> Iterator[range]:
+    """Cut a batch so that only transactions in a row for one desk stay together."""
+    starts = ~fields.valid
+    if fields.has("_event"):
+        starts |= [kind is not None for kind in kinds]
+    starts[1:] |= starts[:-1].copy()
+    if fields.has("_desk") and len(starts) > 1:
+        # Only texts are compared, since values such as 1 and true are equal and are quoted apart.
+        starts[1:] |= [
+            this is not last and (type(this) is not str or this != last)
+            for last, this in pairwise(addresses)
+        ]
+    starts[0] = True
+    return starmap(range, pairwise([*np.flatnonzero(starts).tolist(), len(starts)]))
 
 
 def _explain(desk: Desk, assessment: Assessment) -> None:

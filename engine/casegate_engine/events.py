@@ -61,14 +61,15 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
     columns = bundle.config.columns
     names = columns.id, columns.amount, columns.probability, *columns.times
     raw = [rows.column(name) if name else np.zeros(len(rows)) for name in names]
-    ids = [read_id(value) or "" for value in raw[0].tolist()]
+    ids = _read_ids(raw[0])
     amounts, probabilities, times = map(_plain_numbers, raw[1:4])
     amounts = columns.scaled(amounts)
     probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
     # Nearly every row has plain numbers in range, and needs no more reading.
     plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME) & is_plain_seconds(bundle)
     plain &= np.isfinite(amounts) & (probabilities >= 0) & (probabilities <= 1)
-    plain &= np.array(list(map(bool, ids)), bool)
+    if not all(ids):
+        plain &= np.array(list(map(bool, ids)), bool)
     refusals, others = {}, np.flatnonzero(~plain)
     values = (as_values(cells[others]) for cells in raw)
     for row, id_, amount, probability, *time in zip(others.tolist(), *values, strict=True):
@@ -94,6 +95,13 @@ def read_transaction(
         return _refuse_id(columns.id, id_)
     found = _read_numbers(time, amount, probability, received_at, bundle)
     return found if isinstance(found, Refusal) else Transaction(text, *found)
+
+
+def _read_ids(cells: Cells) -> list[str]:
+    """One that cannot be read is empty."""
+    if cells.dtype != object and np.all((abs(cells) < 2**53) & (cells == np.floor(cells))):
+        return list(map(str, cells.astype(np.int64).tolist()))
+    return [read_id(value) or "" for value in cells.tolist()]
 
 
 def _plain_numbers(cells: Cells) -> Floats:

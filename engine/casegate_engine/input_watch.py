@@ -27,15 +27,12 @@ class InputWatch:
     def __init__(self, desk: str, bundle: Bundle) -> None:
         self.bundle, self._desk = bundle, desk
         manifest = bundle.manifest
-        self._in_columns = [
-            place for place, each in enumerate(manifest.features) if not each.profile
-        ]
-        self._missing_shares = np.array(
-            [manifest.history.missing_shares[p] for p in self._in_columns]
-        )
+        used = bundle.scorer.forest.used.tolist() if bundle.scorer else []
+        places = [place for place in used if not manifest.features[place].profile]
+        self._missing_shares = np.array([manifest.history.missing_shares[p] for p in places])
         self._profiles = list(manifest.fit.warm_up_seconds)
-        #: What is watched: the features from columns, and then the profiles' keys.
-        self.names = [bundle.feature_names[place] for place in self._in_columns]
+        #: What is watched: the columns that the trees use, and then the profiles' keys.
+        self.names = [bundle.feature_names[place] for place in places]
         self.names += [f"key of profile {name}" for name in self._profiles]
         limits = [_run_limit(share) for share in self._missing_shares]
         self._limits = np.array(limits + [3 * _LONG_RUN] * len(self._profiles))
@@ -48,7 +45,7 @@ class InputWatch:
         self._rows += len(amounts)
         self._amounts = np.append(self._amounts, amounts[amounts > 0])[-_AMOUNTS_KEPT:]
         if scores:
-            columns = np.isnan(scores.matrix)[self._in_columns]
+            columns = np.isnan(scores.matrix)[scores.scorer.encoder.from_columns]
             lacking = np.vstack([columns, *(keyless[name] for name in self._profiles)])
             trailing = lacking[:, ::-1].argmin(axis=1)
             self._runs = np.where(lacking.all(axis=1), self._runs + len(amounts), trailing)
@@ -60,14 +57,15 @@ class InputWatch:
     @property
     def never_seen(self) -> list[str]:
         """The features that training nearly always had, and that no row here has had at all."""
-        never = (self._runs[: len(self._in_columns)] == self._rows) & (self._missing_shares < 0.1)
+        never = (self._runs[: len(self._missing_shares)] == self._rows) & (
+            self._missing_shares < 0.1
+        )
         return [self.names[place] for place in np.flatnonzero(never)] if self._rows else []
 
-    def notices(self, unreadable: Mapping[int, Unreadable]) -> Iterator[tuple[str, str]]:
+    def notices(self, unreadable: Mapping[str, Unreadable]) -> Iterator[tuple[str, str]]:
         """Each warning, under a key that stays the same while its cause does."""
         desk = f"Desk {self._desk!r}"
-        for place, found in unreadable.items():
-            name = self.bundle.feature_names[place]
+        for name, found in unreadable.items():
             text = f"{desk} cannot read {name!r} = {quoted(found.example)}, so it is missing."
             yield f"unreadable {self._desk} {name}", f"{text} Send it as the history had it."
         if gone := self.gone:

@@ -43,6 +43,12 @@ Defect = Literal[
 ]
 
 
+def kind_of(reason: Reason) -> DecisionKind:
+    return (
+        "accept" if reason == "above_threshold" else "auto" if reason == "auto_review" else "reject"
+    )
+
+
 class Contribution(Struct, frozen=True, gc=False, omit_defaults=True):
     """How far one feature moved the log-odds of fraud. Positive is towards fraud."""
 
@@ -160,6 +166,8 @@ DeskRecord = Decision | Completion
 Record = Decision | Completion | DeadLetter
 
 encode_record = msgspec.json.Encoder().encode
+#: Many records, each with a newline after it. No record has one inside.
+encode_lines = msgspec.json.Encoder().encode_lines
 decode_record = msgspec.json.Decoder(Record).decode
 
 

@@ -11,6 +11,9 @@ from types import SimpleNamespace
 
 from aiokafka import TopicPartition
 from aiokafka.errors import ProducerFenced
+from aiokafka.record.default_records import DefaultRecordBatch
+
+from casegate_engine.worker.messages import RecordBatches
 
 TRANSACTION_SECONDS = 10
 
@@ -126,17 +129,14 @@ class Client:
     close = stop
 
 
-class Batch(list):
-    def append(self, *, key, value, timestamp, headers):
-        if len(self) >= 40:
-            return None
-        super().append((key, value, headers))
-        return True
+def small_batches(_, messages):
+    if isinstance(messages, RecordBatches):
+        batches = (DefaultRecordBatch(each.finish(0, 0, 0, 0)) for each in messages.writers)
+        messages = [(each.key, each.value, None, None) for batch in batches for each in batch]
+    return [messages[start : start + 40] for start in range(0, len(messages), 40)]
 
 
 class Producer(Client):
-    create_batch = Batch
-
     def __init__(self, kafka, transactional_id=None, **_):
         super().__init__(kafka)
         self.name, self.epoch, self.client = transactional_id, None, self
@@ -169,7 +169,7 @@ class Producer(Client):
         await self.kafka.step("send")
         self._check_epoch()
         self.kafka.enlist(self.name, where := TopicPartition(topic, partition))
-        for key, value, headers in batch:
+        for key, value, _, headers in batch:
             self.kafka.append(where, key, value, headers, self.name)
         return asyncio.sleep(0)
 

@@ -24,13 +24,14 @@ from casegate_engine.profiles import kernel
 from casegate_engine.stream import log as log_module
 from casegate_engine.stream import source_topic
 from casegate_engine.stream.connection import Connection
+from casegate_engine.stream.inputs import batch_of
 from casegate_engine.stream.topics import Topics, home_partition
 from casegate_engine.worker import fencing, transaction
 from casegate_engine.worker.partition import Fetch, Partition
 from casegate_engine.worker.restore import Setup
 from tests.simulation.checks import check_output
 from tests.simulation.clock import SimulatedLoop
-from tests.simulation.kafka import Consumer, Kafka, Log, Producer
+from tests.simulation.kafka import Consumer, Kafka, Log, Producer, small_batches
 from tests.support.bundles import (
     COSTS,
     PROFILES,
@@ -85,6 +86,7 @@ class World:
             (log_module, "AIOKafkaConsumer", partial(Consumer, self.kafka)),
             (source_topic, "AIOKafkaConsumer", partial(Consumer, self.kafka)),
             (transaction, "AIOKafkaProducer", partial(Producer, self.kafka)),
+            (transaction, "batches_of", small_batches),
             (fencing, "transaction_state", self.kafka.transaction_state),
             (Connection, "answers", partial(asyncio.sleep, 0, True)),
             # Small sizes, so that windows, sweeps and generations all turn over many times.
@@ -222,7 +224,8 @@ class World:
                 records, end = log.read(start, self.rng.choice([5, 100, 1000]))
                 if end > start:
                     partition.cursor = end
-                    partition.deliver(Fetch(partition, records, start, end, log.stable_end, 0.0))
+                    events = batch_of(records)
+                    partition.deliver(Fetch(partition, events, start, end, log.stable_end, 0.0))
             await asyncio.sleep(self.rng.random() / 4)
 
     def saved(self, number):

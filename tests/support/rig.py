@@ -17,7 +17,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 from prometheus_client.parser import text_string_to_metric_families
 
-from casegate._broker import free_port, java_command
+from casegate._broker import QUICK_JAVA, free_port, java_command
 from casegate_engine.audit.reading import audit_topics
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import open_log
@@ -48,7 +48,7 @@ def fetch(url, **headers):
 
 def kafka_tool(name, address, arguments):
     """Run one of Kafka's own command-line tools."""
-    java = [*java_command(), "-XX:TieredStopAtLevel=1"]
+    java = [*java_command(), *QUICK_JAVA]
     command = [*java, name, "--bootstrap-server", address, *arguments.split()]
     subprocess.run(command, check=True, capture_output=True)
 

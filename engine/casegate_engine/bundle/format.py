@@ -161,6 +161,17 @@ class Bundle:
         forest = Forest(self.model, len(self.manifest.features))
         return Scorer(encoder, forest, self.manifest.calibration, self.feature_names)
 
+    @cached_property
+    def live_scorer(self) -> Scorer | None:
+        """It gives the same scores and reasons, and reads only the features that the trees use."""
+        if (whole := self.scorer) is None:
+            return None
+        used = whole.forest.used.tolist()
+        features = [self.manifest.features[place] for place in used]
+        encoder = Encoder(features, self.manifest.spelling.decimals)
+        names = [self.feature_names[place] for place in used]
+        return Scorer(encoder, whole.forest.narrowed(), whole.calibration, names)
+
 
 def pack(bundle: Bundle) -> tuple[str, dict[str, bytes]]:
     """Return the id that the bundle's contents give it, and its files."""

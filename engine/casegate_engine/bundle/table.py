@@ -7,6 +7,7 @@ not depend on the head count, and the states with a free analyst always come fir
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -19,7 +20,8 @@ def state_count(analysts: int, classes: int) -> int:
     return comb(analysts + classes, classes)
 
 
-def state_number(busy: Sequence[int]) -> int:
+@lru_cache(maxsize=8192)
+def state_number(*busy: int) -> int:
     number = total = 0
     for place, count in enumerate(busy):
         total += count
@@ -43,9 +45,9 @@ class ThresholdTable:
 
     def lookup(self, slot: int, busy: Sequence[int]) -> list[float]:
         if self.clusters is not None:
-            row = int(self.clusters[state_number(busy)])
+            row = int(self.clusters[state_number(*busy)])
         else:
-            row = state_number(busy) if self.values.shape[1] > 1 else 0
+            row = state_number(*busy) if self.values.shape[1] > 1 else 0
         thresholds: list[float] = self.values[slot, row].tolist()
         return thresholds
 

@@ -7,9 +7,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from casegate_engine.arrays import Cells, Flags, Floats, Integers
+from casegate_engine.arrays import Cells, Flags, Floats, Integers, compiled
+from casegate_engine.decoding.batch import Packed
 from casegate_engine.decoding.json_object import loads, unwrap_union
-from casegate_engine.decoding.scanner import IS_KEY, NONE, PARENT, scan
+from casegate_engine.decoding.scanner import IS_KEY, NONE, PADDING, PARENT, scan
 from casegate_engine.spelling import LONGEST_TEXT, column_key
 
 _INVALID = object()
@@ -22,14 +23,14 @@ class Fields:
     """
 
     def __init__(self, events: Sequence[bytes]) -> None:
-        data = b"".join(events)
-        ends = np.fromiter(map(len, events), np.int64, len(events)).cumsum()
-        valid, fields, numbers, tokens = scan(np.frombuffer(data, np.uint8), ends)
+        packed = Packed.of(events)
+        data = b"".join([packed.data, bytes(PADDING)])
+        valid, fields, numbers, tokens = scan(data, packed.ends)
         #: Which events are JSON objects within the limits.
         self.valid: Flags = valid
         self._values = _parse_tokens([data[start:end] for start, end in tokens[:, :2].tolist()])
         #: For each token that is a value, the token of its key.
-        self._owners: list[int] = np.where(tokens[:, IS_KEY], NONE, tokens[:, PARENT]).tolist()
+        self._owners = np.where(tokens[:, IS_KEY], NONE, tokens[:, PARENT])
         # A plain number has the token NONE, which is -1, so it looks up the extra last entry.
         invalid = np.array([value is _INVALID for value in self._values] + [False])
         if invalid.any():
@@ -48,7 +49,7 @@ class Fields:
             ranks[list(paths)] = [rank_of[path] for path in paths.values()]
             order = np.argsort(ranks[fields[1]], kind="stable")
             fields, numbers = fields[:, order], numbers[order]
-        self._rows, self._names, self._tokens = fields.astype(np.intp)
+        self._rows, self._names, self._tokens = map(np.ascontiguousarray, fields)
         self._numbers = numbers
         self._columns: dict[str, Cells] = {}
 
@@ -76,12 +77,14 @@ class Fields:
         return self._columns[key]
 
     def _column(self, spellings: list[int]) -> Cells:
-        named = np.zeros(len(self._names), bool)
-        for token in spellings:
+        cells: Cells = np.full(len(self), np.nan)
+        if not spellings:
+            return cells
+        named = self._names == spellings[0]
+        for token in spellings[1:]:
             named |= self._names == token
         at = np.flatnonzero(named)
         found, tokens = self._numbers[at], self._tokens[at]
-        cells: Cells = np.full(len(self), np.nan)
         if len(others := np.flatnonzero(tokens != NONE)):
             cells, found = np.full(len(self), None), found.astype(object)
             values = map(self._values.__getitem__, tokens[others].tolist())
@@ -103,35 +106,60 @@ class Fields:
         `places` gives each key's feature. `encode` turns a feature's value into a number. Plain
         numbers are copied without calling it, unless their feature is `categorical`.
         """
-        width = len(categorical)
-        # Fields that are no feature, and events that are not in `rows`, are written to a spare
-        # last row and column, which are cut off at the end.
-        feature_of = np.full(len(self._values), width)
-        feature_of[list(self._keys)] = [places.get(key, width) for key in self._keys.values()]
-        place_of = np.full(len(self.valid), len(rows))
+        feature_of = np.full(len(self._values), NONE)
+        feature_of[list(self._keys)] = [places.get(key, NONE) for key in self._keys.values()]
+        place_of = np.full(len(self.valid), NONE)
         place_of[rows] = np.arange(len(rows))
-        owners = feature_of.tolist()
-        encoded = [
-            np.nan if owner == NONE or owners[owner] == width else encode(owners[owner], value)
-            for owner, value in zip(self._owners, self._values, strict=True)
-        ]
-        features, plain = feature_of[self._names], self._tokens == NONE
-        values = np.where(plain, self._numbers, np.array([*encoded, np.nan])[self._tokens])
-        for at in np.flatnonzero(plain & np.append(categorical, False)[features]).tolist():
-            values[at] = encode(features[at], values.item(at))
-        matrix = np.full((width + 1, len(rows) + 1), np.nan)
-        matrix.ravel()[features * (len(rows) + 1) + place_of[self._rows]] = values
-        failed = np.isnan(values) & (features < width) & (place_of[self._rows] < len(rows))
-        tokens, counts = np.unique(self._tokens[failed & ~plain], return_counts=True)
-        failures = [
-            (owners[self._owners[token]], self._values[token], count)
-            for token, count in zip(tokens.tolist(), counts.tolist(), strict=True)
-        ]
-        return matrix[:-1, :-1].copy(), failures
+        # A key's token has the owner NONE, which is -1, so it looks up the extra last entry.
+        features = np.append(feature_of, NONE)[self._owners]
+        wanted, encoded = np.flatnonzero(features != NONE), np.full(len(self._values), np.nan)
+        values = map(self._values.__getitem__, wanted.tolist())
+        encoded[wanted] = list(map(encode, features[wanted].tolist(), values))
+        matrix = np.full((len(categorical), len(rows)), np.nan)
+        sparse = self._rows, self._names, self._tokens, self._numbers
+        uses, is_number = _fill(matrix, *sparse, place_of, feature_of, encoded, categorical)
+        for feature in np.flatnonzero(is_number.any(axis=1)).tolist():
+            numbers, which = np.unique(matrix[feature, is_number[feature]], return_inverse=True)
+            codes = np.array([encode(feature, number) for number in numbers.tolist()])
+            matrix[feature, is_number[feature]] = codes[which]
+        failed = np.flatnonzero(np.isnan(encoded) & (uses > 0)).tolist()
+        return matrix, [(int(features[t]), self._values[t], int(uses[t])) for t in failed]
+
+
+@compiled()
+def _fill(
+    matrix: Floats,
+    rows: Integers,
+    names: Integers,
+    tokens: Integers,
+    numbers: Floats,
+    place_of: Integers,
+    feature_of: Integers,
+    encoded: Floats,
+    categorical: Flags,
+) -> tuple[Integers, Flags]:
+    """Write each field that is a feature into its cell.
+
+    Return how often each token was written, and which cells of categories hold a plain number.
+    """
+    uses, is_number = np.zeros(len(encoded), np.int64), np.zeros(matrix.shape, np.bool_)
+    for at in range(len(rows)):
+        feature, place = feature_of[np.uint32(names[at])], place_of[np.uint32(rows[at])]
+        if feature == NONE or place == NONE:
+            continue
+        cell, token = (np.uint64(feature), np.uint64(place)), tokens[at]
+        matrix[cell] = numbers[at] if token == NONE else encoded[token]
+        if token != NONE:
+            uses[token] += 1
+        if categorical[feature]:
+            is_number[cell] = token == NONE
+    return uses, is_number
 
 
 def as_values(cells: Cells) -> list[Any]:
     """A column as a list, with None where there is no value."""
+    if cells.dtype != object and np.isnan(cells).all():
+        return [None] * len(cells)
     values: list[Any] = (cells if cells.dtype == object else _as_objects(cells)).tolist()
     return values
 

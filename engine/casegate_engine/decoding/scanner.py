@@ -7,6 +7,9 @@ tokens are found by hashing, so each is parsed once for the batch.
 
 The fields of a nested object are fields too. Their keys have the enclosing key as their parent.
 The nested object itself is a field whose token is its opening brace.
+
+Senders write their keys in one order. So each key is first compared, eight bytes at a time, with
+the one that followed the key before it the last time.
 """
 
 import numpy as np
@@ -17,34 +20,37 @@ from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES, UNI
 #: Stands where a token's number would: a value is a plain number, or a key has no parent.
 NONE = -1
 #: The columns of the table of tokens.
-START, END, PARENT, IS_KEY = range(4)
+START, END, PARENT, IS_KEY, _FOLLOWER = range(5)
+#: The data must go on for so many bytes after the last object.
+PADDING = 8
 
 _QUOTE, _ESCAPE, _COMMA, _COLON, _MINUS, _POINT, _ZERO, _OPEN, _CLOSE = b'"\\,:-.0{}'
 # With up to 15 digits, both a number's digits and its power of ten are exact floats, and so
 # their quotient is correctly rounded.
 _MOST_DIGITS = 15
 _BRANCHES = tuple(int.from_bytes(name.encode()) for name in UNION_BRANCHES)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _POWERS = 10.0 ** np.arange(_MOST_DIGITS + 1)
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _byte(data: Integers, at: int) -> int:
     return int(np.int64(data[np.uint64(at)]))
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _is_space(byte: int) -> bool:
     return byte <= 32 and (byte == 32 or byte == 9 or byte == 10 or byte == 13)
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _skip_space(data: Integers, at: int, end: int) -> int:
     while at < end and _is_space(_byte(data, at)):
         at += 1
     return at
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _string_end(data: Integers, at: int, end: int) -> int:
     """Just past the closing quote, or past `end` if there is none."""
     at += 1
@@ -53,7 +59,7 @@ def _string_end(data: Integers, at: int, end: int) -> int:
     return at + 1
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
     """The comma or brace after a value, or `end` if there is none or it nests too deep."""
     depth = enclosing
@@ -67,7 +73,7 @@ def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
     return end
 
 
-@compiled()
+@compiled(allocates=False)
 def _is_union(data: Integers, at: int, end: int) -> bool:
     """Whether the object here is like `{"string": "ES"}`, which stands for its one value."""
     start = _skip_space(data, at + 1, end)
@@ -81,7 +87,7 @@ def _is_union(data: Integers, at: int, end: int) -> bool:
     return name in _BRANCHES and after < end and _byte(data, after) == _CLOSE
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
 def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
     """Read a short decimal such as -12.5, and say where it ends. Anything else gives NaN."""
     negative = _byte(data, at) == _MINUS
@@ -107,9 +113,23 @@ def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
     return -number if negative else number, at
 
 
-@compiled(forceinline=True)
+@compiled(forceinline=True, allocates=False)
+def _begins_with(words: Integers, at: int, end: int, tokens: Integers, token: int) -> bool:
+    other = np.int64(tokens[np.uint64(token), START])
+    left = tokens[np.uint64(token), END] - other
+    if left > end - at:
+        return False
+    while left > 8:
+        if words[np.uint64(at)] != words[np.uint64(other)]:
+            return False
+        at, other, left = at + 8, other + 8, left - 8
+    # The first byte is a word's lowest, so the shift drops those beyond the token.
+    return not (words[np.uint64(at)] ^ words[np.uint64(other)]) << np.uint64(64 - 8 * left)
+
+
+@compiled(forceinline=True, allocates=False)
 def _intern(
-    data: Integers,
+    words: Integers,
     start: int,
     end: int,
     parent: int,
@@ -123,45 +143,62 @@ def _intern(
     `slots` is an open-addressing hash table of token numbers plus one, so that zero is empty.
     `count` tokens are known so far, and a new one gets that number.
     """
-    mixed = parent
-    for at in range(start, end):
-        mixed = mixed * 33 + _byte(data, at)
-    slot = (mixed * 0x1E3779B97F4A7C15 >> 32) & (len(slots) - 1)
+    mixed = np.uint64(parent)
+    for at in range(start, end, 8):
+        word = words[np.uint64(at)] << np.uint64(8 * max(0, at + 8 - end))
+        mixed = (mixed ^ mixed >> np.uint64(32) ^ word) * _MIXER
+    slot = np.int64((mixed ^ mixed >> np.uint64(32)) * _MIXER >> np.uint64(32)) & (len(slots) - 1)
     while slots[slot]:
         token = slots[slot] - 1
-        other = tokens[token, START]
         alike = tokens[token, PARENT] == parent and tokens[token, IS_KEY] == is_key
-        if alike and tokens[token, END] - other == end - start:
-            same = 0
-            while same < end - start and _byte(data, start + same) == _byte(data, other + same):
-                same += 1
-            if same == end - start:
-                return int(token)
+        as_long = tokens[token, END] - tokens[token, START] == end - start
+        if alike and as_long and _begins_with(words, start, end, tokens, token):
+            return int(token)
         slot = (slot + 1) & (len(slots) - 1)
     slots[slot] = count + 1
     tokens[count, START], tokens[count, END] = start, end
     tokens[count, PARENT], tokens[count, IS_KEY] = parent, is_key
+    tokens[count, _FOLLOWER] = count
     return count
 
 
-@compiled()
-def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integers]:
+def scan(data: bytes, ends: Integers) -> tuple[Flags, Integers, Floats, Integers]:
     """Scan objects that lie end to end in `data`.
 
     Returns four arrays:
         (events,)    whether each has the outline of a JSON object
         (3, fields)  each field's event, the token of its key, and the token of its value
         (fields,)    each field's value, where that is a plain number
-        (tokens, 4)  each token's `START`, `END`, `PARENT` and `IS_KEY`
+        (tokens, 5)  each token's `START`, `END`, `PARENT` and `IS_KEY`, and a scratch column
     """
-    most = 1  # Every field has a colon, which bounds their number.
-    for byte in data:
-        most += byte == _COLON
-    fields, numbers = np.empty((3, most), np.int32), np.empty(most)
-    tokens = np.empty((2 * most, 4), np.int32)
-    slots = np.zeros(1 << int(np.log2(most) + 2), np.int32)
-    valid = np.zeros(len(ends), np.bool_)
-    found = known = 0
+    # The same bytes again, as the eight that begin at each of them.
+    words: Integers = np.ndarray((len(data) - PADDING + 1,), "<u8", data, strides=(1,))
+    bytes_ = np.frombuffer(data, np.uint8)
+    most = 1 + np.count_nonzero(bytes_ == _COLON)  # Every field has a colon.
+    valid, fields, numbers = (
+        np.zeros(len(ends), bool),
+        np.empty((3, most), np.int32),
+        np.empty(most),
+    )
+    tokens = np.empty((2 * most, 5), np.int32)
+    slots = np.zeros(2 << int(most).bit_length(), np.int32)
+    found, known = _scan(bytes_, words, ends, valid, fields, numbers, tokens, slots)
+    return valid, fields[:, :found], numbers[:found], tokens[:known]
+
+
+@compiled(allocates=False)
+def _scan(
+    data: Integers,
+    words: Integers,
+    ends: Integers,
+    valid: Flags,
+    fields: Integers,
+    numbers: Floats,
+    tokens: Integers,
+    slots: Integers,
+) -> tuple[int, int]:
+    """Fill the arrays that `scan` returns, and say how many fields and tokens there are."""
+    found = known = key = 0
     for row, end in enumerate(ends):
         at, before = ends[row - 1] if row else 0, found
         if end - at > MAX_EVENT_BYTES:
@@ -174,13 +211,21 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
         while depth and at < end and _byte(data, at) == expected:
             at = start = _skip_space(data, at + 1, end)
             if expected == _COMMA or start == end or _byte(data, start) != _CLOSE:
-                name_end = _string_end(data, start, end)
+                last_key, key = key, tokens[np.uint64(key), _FOLLOWER] if known else 0
+                foreseen = known > 0 and tokens[np.uint64(key), PARENT] == parent
+                foreseen = foreseen and _begins_with(words, start, end, tokens, key)
+                if foreseen:
+                    name_end = start + tokens[np.uint64(key), END] - tokens[np.uint64(key), START]
+                else:
+                    name_end = _string_end(data, start, end)
                 colon = _skip_space(data, name_end, end)
                 value = _skip_space(data, colon + 1, end)
                 if value >= end or _byte(data, start) != _QUOTE or _byte(data, colon) != _COLON:
                     break
-                key = _intern(data, start, name_end, parent, 1, slots, tokens, known)
-                known += key == known
+                if not foreseen:
+                    key = _intern(words, start, name_end, parent, 1, slots, tokens, known)
+                    known += key == known
+                    tokens[last_key, _FOLLOWER] = key
                 number, at = _plain_number(data, value, end)
                 token, nests = NONE, _byte(data, value) == _OPEN and depth < MAX_DEPTH
                 nests = nests and not _is_union(data, value, end)
@@ -188,10 +233,11 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
                     at = value + 1 if nests else _value_end(data, value, end, depth)
                     if at in (end, value):
                         break
-                    token = _intern(data, value, at, key, 0, slots, tokens, known)
+                    token = _intern(words, value, at, key, 0, slots, tokens, known)
                     known += token == known
-                fields[0, found], fields[1, found], fields[2, found] = row, key, token
-                numbers[found] = number
+                place = np.uint64(found)
+                fields[0, place], fields[1, place], fields[2, place] = row, key, token
+                numbers[place] = number
                 found += 1
                 if nests:
                     at, depth, parent, expected = value, depth + 1, key, _OPEN
@@ -203,4 +249,4 @@ def scan(data: Integers, ends: Integers) -> tuple[Flags, Integers, Floats, Integ
         valid[row] = depth == 0 and at == end
         if not valid[row]:
             found = before
-    return valid, fields[:, :found], numbers[:found], tokens[:known]
+    return found, known

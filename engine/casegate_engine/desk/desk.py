@@ -19,12 +19,12 @@
 
 import math
 from bisect import bisect_right
-from itertools import count
 
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.costs import Costs
 from casegate_engine.desk.inputs import ReviewEnded, SetClock, StaffingChange, Tick, Transaction
 from casegate_engine.desk.leaps import FAR_SECONDS, wary, weigh
+from casegate_engine.desk.load import Load
 from casegate_engine.desk.policy import Policy
 from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds, Undecided
 from casegate_engine.profiles.memory import Memory
@@ -41,6 +41,10 @@ from casegate_engine.records import (
 )
 
 WAITING_ROOM = 200
+
+#: The time until which nothing ends or changes, the price by class under which a transaction is
+#: rejected at once, the thresholds, and the busy counts.
+Lull = tuple[float, list[float], list[float] | None, dict[str, int]]
 
 
 class Desk:
@@ -68,10 +72,10 @@ class Desk:
     def step(
         self, event: Transaction | ReviewEnded | StaffingChange | Tick | SetClock
     ) -> list[DeskRecord]:
-        self._out = []
         if isinstance(event, Transaction):
-            self._admit(event)
-        elif isinstance(event, ReviewEnded):
+            return [] if self.is_repeat(event.id) else self.admit(event)
+        self._out = []
+        if isinstance(event, ReviewEnded):
             self._finish(event)
         elif isinstance(event, SetClock):
             self.state.doubt = None
@@ -83,9 +87,76 @@ class Desk:
             self._advance(self._trusted(event.time))
             if isinstance(event, StaffingChange):
                 self.state.analysts = event.analysts
-                self._reprice()
+                self._replan()
                 self._serve_waiting()
         return self._out
+
+    def is_repeat(self, id_: str) -> bool:
+        """Count a repeated id, or remember a new one."""
+        state = self.state
+        repeated = id_ in state.cases or id_ in state.waiting or not self.seen.add(id_)
+        state.duplicates += repeated
+        return repeated
+
+    def see_all_if_new(self, ids: list[str]) -> bool:
+        """Remember these ids, if `is_repeat` would be false for every one. Otherwise do nothing."""
+        distinct = set(ids)
+        in_hand = *self.state.cases, *self.state.waiting
+        if len(distinct) < len(ids) or not distinct.isdisjoint(in_hand):
+            return False
+        return self.seen.add_all_if_new(ids)
+
+    def admit(self, transaction: Transaction) -> list[DeskRecord]:
+        """Take a transaction that is no repeat."""
+        self._out = []
+        state, time, amount = self.state, transaction.time, transaction.amount
+        if state.doubt or time > state.clock + FAR_SECONDS:
+            time = self._trusted(time, votes=True)
+        self._advance(time)
+        price = self._config.price(transaction.probability, amount)
+        class_index = bisect_right(self._bounds, amount)
+        deadline = state.clock + self._wait_seconds
+        new = Undecided(
+            transaction.id,
+            amount,
+            transaction.probability,
+            price,
+            class_index,
+            state.clock,
+            deadline,
+        )
+        if transaction.probability >= self._auto_review:
+            self._decide(new, "auto", "auto_review")
+        elif time < state.clock - FAR_SECONDS:
+            self._decide(new, "reject", "stale")
+        elif price <= 0:
+            self._decide(new, "reject", "no_value")
+        elif self.thresholds and price >= self.thresholds[class_index]:
+            self.to_explain.append((transaction, new.contributions))
+            self._open(new, self.thresholds[class_index])
+            self._serve_waiting()
+        elif deadline > state.clock and price >= self._lowest_thresholds_ahead()[class_index]:
+            self.to_explain.append((transaction, new.contributions))
+            self._wait(new)
+        else:
+            self._reject(new)
+        return self._out
+
+    def advance(self, time: float) -> list[DeskRecord]:
+        """Move the clock on to a time that is in no doubt."""
+        self._out = []
+        self._advance(time)
+        return self._out
+
+    def lull(self) -> Lull:
+        """What holds for as long as the desk does nothing but reject."""
+        until = -math.inf if self.state.doubt else self._next_due()
+        if until > self._next_change:
+            until = self._next_change  # That is under an hour away, so no leap comes before it.
+        rejects_under = self.thresholds or self._never
+        if self._wait_seconds:
+            rejects_under = list(map(min, rejects_under, self._lowest_thresholds_ahead()))
+        return until, rejects_under, self.thresholds, self._load.busy
 
     def switch(self, bundle: Bundle) -> list[DeskRecord]:
         self._out = []
@@ -103,6 +174,10 @@ class Desk:
         state.profiles = self.memory.states
 
     @property
+    def busy(self) -> dict[str, int]:
+        return self._load.busy
+
+    @property
     def head_count(self) -> int:
         return self._policy.head_count(self.state.clock, self.state.analysts)
 
@@ -115,47 +190,42 @@ class Desk:
         self._config, self._auto_review = config, config.auto_review
         self._bounds, self._names = config.bounds, config.class_names
         self._review_seconds = config.review_seconds
-        self._counts = [0] * len(self._names)
-        for case in self.state.cases.values():
-            self._counts[bisect_right(self._bounds, case.amount)] += 1
+        self._wait_seconds = config.desk.max_wait_seconds
+        self._never = [math.inf] * len(self._names)
+        self._load = Load(self.state.cases, config)
         for undecided in self.state.waiting.values():
             undecided.class_index = bisect_right(self._bounds, undecided.amount)
             undecided.price = config.price(undecided.probability, undecided.amount)
-        self._recount()
+        self._replan()
 
-    def _recount(self) -> None:
-        """Update the busy counts, the next end and the thresholds, after the cases changed."""
-        # A new dictionary each time, as earlier decisions hold the old one.
-        self.busy = dict(zip(self._names, self._counts, strict=True))
-        self._next_end = min([case.ends_at for case in self.state.cases.values()], default=math.inf)
+    def _replan(self) -> None:
+        """Take up the plan for the present time and team, which holds until `_next_change`."""
+        state, steady = self.state, self._policy.steady_seconds
+        self._setting = self._policy.setting(state.clock, state.analysts)
+        self._next_change = (state.clock // steady + 1) * steady
         self._reprice()
 
     def _reprice(self) -> None:
-        """Look up the thresholds, which then hold until the load changes or time moves on."""
-        state = self.state
-        self.thresholds = self._policy.thresholds(state.clock, self._counts, state.analysts)
-        steady = self._policy.steady_seconds
-        self._next_change = (state.clock // steady + 1) * steady
-        self._next_due = min(self._next_end, self._next_change)
+        """Look up the thresholds, which then hold until the load or the plan changes."""
+        self.thresholds = self._policy.thresholds(self._setting, self._load.counts)
         self._lowest_ahead: list[float] | None = None
 
+    def _next_due(self) -> float:
+        """When a case next ends or, if any transaction waits, its chances next change."""
+        due = self._load.ending_times[0]
+        if waiting := self.state.waiting:
+            return min(due, self._next_change, min([each.deadline for each in waiting.values()]))
+        return due
+
     def _advance(self, time: float) -> None:
-        state = self.state
-        while True:
-            due = self._next_end
-            if state.waiting:
-                first = min(state.waiting.values(), key=lambda each: each.deadline)
-                due = min(due, first.deadline, self._next_change)
-            if due > time:
-                break
+        load, waiting = self._load, self.state.waiting
+        while (due := self._next_due()) <= time:
             self._set_clock(due)
-            if due == self._next_end:
-                ended = next(id_ for id_, case in state.cases.items() if case.ends_at == due)
-                self._close(
-                    ended, "expired" if self._completion_rule.completions == "live" else "completed"
-                )
-            elif due == first.deadline:
-                self._reject(state.waiting.pop(first.id))
+            if due == load.ending_times[0]:
+                is_live = self._completion_rule.completions == "live"
+                self._close(load.ending_ids[0], "expired" if is_live else "completed")
+            elif late := next((each for each in waiting.values() if each.deadline == due), None):
+                self._reject(waiting.pop(late.id))
             self._serve_waiting()
         self._set_clock(time)
 
@@ -169,48 +239,15 @@ class Desk:
 
     def _turn_back(self, time: float) -> None:
         self.state.turn_back(time)
-        self._recount()
+        self._load = Load(self.state.cases, self._config)
+        self._replan()
         self._serve_waiting()
 
     def _set_clock(self, time: float) -> None:
         if time > self.state.clock:
             self.state.clock = time
             if time >= self._next_change:
-                self._reprice()
-
-    def _admit(self, transaction: Transaction) -> None:
-        state, id_, amount = self.state, transaction.id, transaction.amount
-        if id_ in state.cases or id_ in state.waiting or not self.seen.add(id_):
-            state.duplicates += 1
-            return
-        time = transaction.time
-        if state.doubt or time > state.clock + FAR_SECONDS:
-            time = self._trusted(time, votes=True)
-        if state.waiting or time >= self._next_due:
-            self._advance(time)
-        elif time > state.clock:
-            state.clock = time
-        price = self._config.price(transaction.probability, amount)
-        class_index = bisect_right(self._bounds, amount)
-        deadline = state.clock + self._config.desk.max_wait_seconds
-        new = Undecided(
-            id_, amount, transaction.probability, price, class_index, state.clock, deadline
-        )
-        if transaction.probability >= self._auto_review:
-            self._decide(new, "auto", "auto_review")
-        elif time < state.clock - FAR_SECONDS:
-            self._decide(new, "reject", "stale")
-        elif price <= 0:
-            self._decide(new, "reject", "no_value")
-        elif self.thresholds and price >= self.thresholds[class_index]:
-            self.to_explain.append((transaction, new.contributions))
-            self._open(new, self.thresholds[class_index])
-            self._serve_waiting()
-        elif deadline > state.clock and self._may_yet_pass(new):
-            self.to_explain.append((transaction, new.contributions))
-            self._wait(new)
-        else:
-            self._reject(new)
+                self._replan()
 
     def _finish(self, event: ReviewEnded) -> None:
         live = self._completion_rule.completions == "live"
@@ -222,12 +259,12 @@ class Desk:
         else:
             self.state.stray_completions += 1
 
-    def _may_yet_pass(self, undecided: Undecided) -> bool:
+    def _lowest_thresholds_ahead(self) -> list[float]:
         if self._lowest_ahead is None:
             self._lowest_ahead = self._policy.lowest_thresholds_ahead(
-                self.state.clock, self._counts, self.state.analysts
+                self.state.clock, self._load.counts, self.state.analysts
             )
-        return undecided.price >= self._lowest_ahead[undecided.class_index]
+        return self._lowest_ahead
 
     def _wait(self, undecided: Undecided) -> None:
         waiting = self.state.waiting
@@ -263,21 +300,19 @@ class Desk:
 
     def _open(self, undecided: Undecided, threshold: float) -> None:
         state, class_index = self.state, undecided.class_index
-        taken = {case.analyst for case in state.cases.values()}
-        seat = next(seat for seat in count(1) if seat not in taken)
+        seat = self._load.take_seat()
         self._decide(undecided, "accept", "above_threshold", threshold, seat)
-        ends = state.clock + self._completion_rule.case_seconds(
+        ends_at = state.clock + self._completion_rule.case_seconds(
             undecided.id, self._review_seconds[class_index]
         )
-        state.cases[undecided.id] = Case(
-            self._names[class_index], undecided.amount, undecided.price, seat, state.clock, ends
-        )
-        self._counts[class_index] += 1
-        self._recount()
+        name = self._names[class_index]
+        case = Case(name, undecided.amount, undecided.price, seat, state.clock, ends_at)
+        self._load.open(undecided.id, case)
+        self._reprice()
 
     def _close(self, id_: str, outcome: Outcome) -> None:
         state = self.state
-        case = state.cases.pop(id_)
+        case = self._load.close(id_)
         state.seq += 1
         self._out.append(
             Completion(
@@ -293,8 +328,7 @@ class Desk:
                 price=case.price,
             )
         )
-        self._counts[bisect_right(self._bounds, case.amount)] -= 1
-        self._recount()
+        self._reprice()
 
     def _decide(
         self,
@@ -320,7 +354,7 @@ class Desk:
             probability=undecided.probability,
             price=undecided.price,
             threshold=threshold,
-            busy=self.busy,
+            busy=self._load.busy,
             analyst=seat,
             bundle=state.bundle,
             waited=state.clock - undecided.arrived_at,

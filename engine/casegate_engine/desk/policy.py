@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _SCARCITY_EXPONENT = 0.8
 _REMEMBERED_LOOKUPS = 4096
 
 
+class Setting(NamedTuple):
+    """All that thresholds depend on, but for the busy counts."""
+
+    slot: int
+    #: Head counts.
+    present: int
+    planned: int
+
+
 class Policy:
     """Looks up thresholds in a bundle's table, and adapts them to the team that is present."""
 
@@ -31,6 +41,7 @@ class Policy:
             range(len(self._review_seconds)), key=self._review_seconds.__getitem__
         )
         self._discount = bundle.manifest.waiting_discount
+        self._discounts = self._discount.scale != 1 or self._discount.spare_seats
         minutes = bundle.plan_days * MINUTES_A_DAY
         roster = np.resize(config.roster(), minutes)
         slots = np.searchsorted(self._table.starts, np.arange(minutes) * MINUTE, side="right") - 1
@@ -50,18 +61,22 @@ class Policy:
         """`analysts` is the head count that was reported, or None for the plan's."""
         return self._roster[self._minute(time)] if analysts is None else analysts
 
-    def thresholds(
-        self, time: float, busy: Sequence[int], analysts: int | None
-    ) -> list[float] | None:
-        """The least price worth an analyst, by class. None when nobody is free."""
+    def setting(self, time: float, analysts: int | None) -> Setting:
         minute = self._minute(time)
         present = self._roster[minute] if analysts is None else analysts
+        # Where nobody was planned, the start of the next shift stands in.
+        while present and not self._roster[minute]:
+            minute = (minute + 1) % len(self._roster)
+        return Setting(self._slots[minute], present, self._roster[minute])
+
+    def thresholds(self, setting: Setting, busy: Sequence[int]) -> list[float] | None:
+        """The least price worth an analyst, by class. None when nobody is free."""
+        slot, present, planned = setting
         if sum(busy) >= present:
             return None
-        # Where nobody was planned, the start of the next shift stands in.
-        while not self._roster[minute]:
-            minute = (minute + 1) % len(self._roster)
-        return self._adapted(self._slots[minute], tuple(busy), present, self._roster[minute])
+        if present == planned and not self._discounts:
+            return self._table.lookup(slot, busy)
+        return self._adapted(slot, tuple(busy), present, planned)
 
     def _adapt(self, slot: int, busy: Sequence[int], present: int, planned: int) -> list[float]:
         scale = self._discount.scale
@@ -96,7 +111,8 @@ class Policy:
         # The answer must be the same all through a minute, wherever in it a worker restarts.
         now = time // MINUTE * MINUTE
         moments = now, now + self._wait_seconds, now + self._wait_seconds + MINUTE - 1e-3
-        return list(map(min, *(self.thresholds(each, left, analysts) or never for each in moments)))
+        ahead = (self.thresholds(self.setting(each, analysts), left) for each in moments)
+        return list(map(min, *(each or never for each in ahead)))
 
 
 def _as_planned(busy: Sequence[int], present: int, planned: int) -> list[int]:

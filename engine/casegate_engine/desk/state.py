@@ -116,6 +116,19 @@ class SeenIds:
         self.total += 1
         return True
 
+    def add_all_if_new(self, ids: list[str]) -> bool:
+        """Remember distinct ids, unless any of them is known. Say whether they were."""
+        if not self._members.isdisjoint(ids):
+            return False
+        leaving_from = max(0, len(self._order) - SEEN_WINDOW)
+        self._order += ids
+        self._members.update(ids)
+        self._members.difference_update(self._order[leaving_from:-SEEN_WINDOW])
+        if len(self._order) > SEEN_WINDOW + _TRIMMED_AT_ONCE:
+            del self._order[:-SEEN_WINDOW]
+        self.total += len(ids)
+        return True
+
     @property
     def window(self) -> range:
         """The numbers of the ids that are remembered."""

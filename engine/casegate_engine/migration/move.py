@@ -41,7 +41,8 @@ from casegate_engine.stream.topics import (
     home_partition,
     partition_counts,
 )
-from casegate_engine.worker.transaction import Committer, Message
+from casegate_engine.worker.messages import Message
+from casegate_engine.worker.transaction import Committer
 
 _TRIES_TO_SEAL = 5
 

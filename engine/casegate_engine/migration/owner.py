@@ -14,7 +14,8 @@ from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import Log
 from casegate_engine.stream.topics import Topics
 from casegate_engine.worker.fencing import fence
-from casegate_engine.worker.transaction import Committer, Message
+from casegate_engine.worker.messages import Message
+from casegate_engine.worker.transaction import Committer
 
 
 @asynccontextmanager

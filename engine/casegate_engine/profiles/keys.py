@@ -7,6 +7,7 @@ in stored state, so the way they are made must never change.
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import blake2b
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from casegate_engine.arrays import Cells, Floats, Table
 from casegate_engine.config import ProfileSettings
 from casegate_engine.daytime import DAY, local_times
-from casegate_engine.spelling import read_category, read_finite
+from casegate_engine.spelling import LONGEST_TEXT, read_category, read_finite
 
 Hashes = NDArray[np.uint64]
 
@@ -43,7 +44,7 @@ def entity_keys(table: Table, times: Floats, settings: ProfileSettings, zone: st
 
 def hash_texts(texts: Sequence[str]) -> Hashes:
     """Hash texts exactly as they are."""
-    digests = [blake2b(t.encode(errors="surrogatepass"), digest_size=8).digest() for t in texts]
+    digests = list(map(_digest, texts))
     return np.asarray(np.frombuffer(b"".join(digests), "<u8") | np.uint64(1), np.uint64)
 
 
@@ -57,11 +58,26 @@ def mix(first: Hashes, second: Hashes) -> Hashes:
 
 def _hash_cells(cells: Cells) -> Hashes:
     if cells.dtype == object:
-        texts, places = list(map(_spell, cells.tolist())), np.arange(len(cells))
-    else:
-        distinct, places = np.unique(cells, return_inverse=True)
-        texts = list(map(_spell_number, distinct.tolist()))
-    return np.where(list(map(bool, texts)), hash_texts(texts), np.uint64(EMPTY))[places]
+        return np.array(list(map(_hash_cell, cells.tolist())), np.uint64)
+    distinct, places = np.unique(cells, return_inverse=True)
+    return np.array(list(map(_hash_again, distinct.tolist())), np.uint64)[places]
+
+
+def _hash_cell(value: object) -> int:
+    is_short = type(value) in (float, int) or (type(value) is str and len(value) <= LONGEST_TEXT)
+    return _hash_again(value) if is_short else _hash_value(value)
+
+
+def _hash_value(value: object) -> int:
+    return int.from_bytes(_digest(text), "little") | 1 if (text := _spell(value)) else EMPTY
+
+
+# The same cards and merchants come again and again.
+_hash_again = lru_cache(maxsize=1 << 15, typed=True)(_hash_value)
+
+
+def _digest(text: str) -> bytes:
+    return blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
 
 
 def _spell(value: object) -> str:

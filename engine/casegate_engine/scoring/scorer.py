@@ -82,11 +82,15 @@ class Scores:
 
     def explain(self, rows: Sequence[int]) -> list[list[Contribution]]:
         """The features that moved each row's score most. Many rows at once cost far less a row."""
+        if not len(self.matrix):  # The trees have no splits.
+            return [[] for _ in rows]
         scorer, places = self.scorer, np.array(rows, np.intp)
         features, moves = scorer.forest.strongest(self.leaves[places], CONTRIBUTIONS)
         numbers = self.matrix[features, places[:, None]]
         moves = moves * scorer.calibration.slope
-        return [
-            [scorer.contribution(*each) for each in zip(*row, strict=True) if each[2]]
-            for row in zip(features.tolist(), numbers.tolist(), moves.tolist(), strict=True)
-        ]
+        columns = (each.ravel().tolist() for each in (features, numbers, moves))
+        found = list(map(scorer.contribution, *columns))
+        # The moves are in order of size, so those that are zero come last.
+        counts = np.count_nonzero(moves, axis=1).tolist()
+        starts = range(0, len(found), CONTRIBUTIONS)
+        return [found[start : start + count] for start, count in zip(starts, counts, strict=True)]

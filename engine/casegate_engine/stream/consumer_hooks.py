@@ -1,30 +1,51 @@
 """What reaches into private parts of aiokafka's consumer, for every reader. It is pinned for this.
 
-The protocol says that header keys are UTF-8, but brokers do not check, and aiokafka's compiled
-reader raises. A fetch with any other key is read again by its Python reader, made tolerant.
+aiokafka takes a fetch apart one record at a time, through several layers of Python. Here its
+compiled reader makes each batch's records in one call, and they are handed over as they are. A
+consumer whose `value_deserializer` is `AS_EVENTS` gets a `Batch` instead, with no record objects.
+
+The protocol says that header keys are UTF-8, but brokers do not check, and that reader raises. A
+batch with any other key is read again by aiokafka's Python reader, made tolerant.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer
 from aiokafka.consumer import fetcher
+from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import MemoryRecords
 
-# A batch begins with its offset and its length. The version of its format follows a little later.
-_LENGTH, _VERSION = slice(8, 12), 16
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.stream.record_batch import Body, read_events
 
-_unpack_strictly = fetcher.PartitionRecords._unpack_records
+# A batch begins with its offset and its length.
+_LENGTH = slice(8, 12)
+_MOST_EVENT_BYTES = 4 << 20
+
+AS_EVENTS = object()
 
 
 class _Fetched:
-    """aiokafka's compiled reader, with the bytes that it reads."""
+    """aiokafka's compiled reader, which also knows the bytes of the batch that it gave last."""
 
     def __init__(self, data: bytes) -> None:
-        self.data, records = data, MemoryRecords(data)
-        self.has_next, self.next_batch = records.has_next, records.next_batch
-        self.size_in_bytes = records.size_in_bytes
+        self._data, self._reader = memoryview(data), MemoryRecords(data)
+        self._start = self._end = 0
+        #: The offset after that batch, and those of its records that have not been taken.
+        self.next_offset, self.left_over = 0, list[Any]()
+        self.has_next, self.size_in_bytes = self._reader.has_next, self._reader.size_in_bytes
+
+    def next_batch(self) -> Any:
+        self._start = self._end
+        self._end += _LENGTH.stop + int.from_bytes(self._data[self._start :][_LENGTH])
+        batch = self._reader.next_batch()
+        self.next_offset = batch.next_offset
+        return batch
+
+    @property
+    def last_batch(self) -> memoryview:
+        return self._data[self._start : self._end]
 
 
 class _TolerantBytes(bytearray):
@@ -45,38 +66,72 @@ class _TolerantBatch(_DefaultRecordBatchPy):  # type: ignore[misc]
             self._buffer = _TolerantBytes(self._buffer)
 
 
-class _TolerantlyFetched:
-    def __init__(self, data: bytes) -> None:
-        self._rest = memoryview(data)
+def _take(result: Any, max_records: int | None = None) -> Batch | list[Any]:
+    """In place of `FetchResult.getall`."""
+    if not result.check_assignment(result._topic_partition) or not result.has_more():
+        return []
+    fetch, reader = result._partition_records, result._partition_records._records
+    as_events = fetch._value_deserializer is AS_EVENTS
+    taken = _take_events(fetch) if as_events else _take_records(fetch, max_records)
+    if reader.left_over:
+        fetch.next_fetch_offset = reader.left_over[0].offset
+    else:
+        fetch.next_fetch_offset = max(fetch.next_fetch_offset, reader.next_offset)
+    result._update_position()
+    if not reader.left_over and not reader.has_next():
+        result._partition_records = None
+    return taken
 
-    @property
-    def _size(self) -> int:
-        return _LENGTH.stop + int.from_bytes(self._rest[_LENGTH])
 
-    def has_next(self) -> bool:
-        return self._size <= len(self._rest)
-
-    def next_batch(self) -> Any:
-        batch, self._rest = bytes(self._rest[: self._size]), self._rest[self._size :]
-        has_headers = batch[_VERSION] >= 2
-        return _TolerantBatch(batch) if has_headers else MemoryRecords(batch).next_batch()
+def _take_events(fetch: Any) -> Batch | list[Any]:
+    """A fetch may be far larger once it is uncompressed, so it is taken a part at a time."""
+    reader, bodies, size = fetch._records, list[Body](), 0
+    while reader.has_next() and size < _MOST_EVENT_BYTES:
+        if _is_committed(fetch, reader.next_batch()):
+            bodies.append(Body.of(reader.last_batch))
+            size += len(bodies[-1].data)
+    return read_events(bodies, fetch.next_fetch_offset) if bodies else []
 
 
-def _unpack(fetch: Any) -> Iterator[Any]:
-    aborted = list(fetch._aborted_transactions)
+def _take_records(fetch: Any, most: int | None) -> list[Any]:
+    reader = fetch._records
+    records: list[Any] = reader.left_over
+    while reader.has_next() and not (most and len(records) >= most):
+        if _is_committed(fetch, batch := reader.next_batch()):
+            records += _records_of(fetch, batch)
+    reader.left_over = records[most:] if most else []
+    return records[:most]
+
+
+def _records_of(fetch: Any, batch: Any) -> list[Any]:
     try:
-        yield from _unpack_strictly(fetch)
+        records = list(batch)
     except UnicodeDecodeError:
-        resume_at = fetch.next_fetch_offset
-        fetch._records = _TolerantlyFetched(fetch._records.data)
-        fetch._aborted_transactions, fetch._aborted_producers = aborted, set()
-        yield from (each for each in _unpack_strictly(fetch) if each.offset >= resume_at)
+        records = list(_TolerantBatch(bytes(fetch._records.last_batch)))
+    if records and records[0].offset < fetch.next_fetch_offset:  # The fetch began inside it.
+        return [each for each in records if each.offset >= fetch.next_fetch_offset]
+    return records
 
 
-def tolerate_any_header() -> None:
+def _is_committed(fetch: Any, batch: Any) -> bool:
+    """Whether a batch holds records to read. Each batch of a fetch must be asked about in turn."""
+    if not batch.validate_crc():
+        raise CorruptRecordException(f"Invalid CRC - {fetch._tp}")
+    if fetch._isolation_level == fetcher.READ_COMMITTED and batch.producer_id is not None:
+        # The broker lists where each aborted transaction begins, and its marker ends it.
+        fetch._consume_aborted_up_to(batch.base_offset)
+        if batch.is_control_batch and fetch._contains_abort_marker(batch):
+            fetch._aborted_producers.discard(batch.producer_id)
+        if batch.is_transactional and batch.producer_id in fetch._aborted_producers:
+            return False
+    return not batch.is_control_batch
+
+
+def read_by_batch() -> None:
     """This changes aiokafka for the whole process."""
-    fetcher.MemoryRecords = _Fetched
-    fetcher.PartitionRecords._unpack_records = _unpack
+    fetcher.MemoryRecords, fetcher.FetchResult.getall = _Fetched, _take
+    # This generator is now unused, and would keep each fetch alive in a cycle of references.
+    fetcher.PartitionRecords._unpack_records = lambda fetch: None
 
 
 async def partitions_of(consumer: AIOKafkaConsumer, topic: str) -> set[int]:

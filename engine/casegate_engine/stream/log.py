@@ -11,7 +11,7 @@ from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from casegate_engine.errors import BrokerError
 from casegate_engine.stream.connection import Connection
-from casegate_engine.stream.consumer_hooks import tolerate_any_header
+from casegate_engine.stream.consumer_hooks import read_by_batch
 from casegate_engine.stream.rights import denial
 
 # Longer than a dead worker's open transaction can hold a reader up.
@@ -106,7 +106,7 @@ def _size(record: ConsumerRecord) -> int:
 
 @asynccontextmanager
 async def open_log(connection: Connection) -> AsyncIterator[Log]:
-    tolerate_any_header()
+    read_by_batch()
     if not await connection.answers():
         raise KafkaConnectionError(f"no answer from {connection.servers}")
     consumers = [

@@ -19,24 +19,26 @@ from aiokafka.errors import IllegalStateError, KafkaError, OffsetOutOfRangeError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
-from casegate_engine.decider import SLICE_EVENTS
-from casegate_engine.stream.consumer_hooks import partitions_of
+from casegate_engine.decoding.batch import Batch
+from casegate_engine.stream.consumer_hooks import AS_EVENTS, partitions_of
 from casegate_engine.worker.partition import Fetch, Partition
 from casegate_engine.worker.restore import Setup
 
 # The shortest that a broker allows by default. A killed worker's partitions are free after it.
 SESSION_SECONDS = 6
-_FETCH_WAIT_SECONDS = 0.05
+_FETCH_WAIT_MILLISECONDS = 50
+_FETCH_WAIT_SECONDS = _FETCH_WAIT_MILLISECONDS / 1000
 _FETCH_BYTES = 2 << 20
-_FETCH_RECORDS = 10_000
 # Fetching stops while the partitions hold this much between them.
 _MOST_HELD_BYTES = 24_000_000
-# When it is quiet, events gather for this long. A fetch for each would use a whole core.
-_GATHER_SECONDS = 0.005
+# While events keep coming, the broker gathers them for this long, or until it has so many bytes. A
+# fetch for each would use a whole core.
+_GATHER_MILLISECONDS, _GATHER_BYTES = 3, 100_000
 _ANSWER_SECONDS = 4
 # aiokafka leaves the group when it has not fetched for a while. But a spare never fetches, nor does
 # any worker while the broker is away, and the worker's own watchdog ends one that hangs.
 _LONGEST_IDLE_MILLISECONDS = 2**62
+_NO_EVENTS = Batch([], [], [])
 
 Answer = TypeVar("Answer")
 
@@ -68,9 +70,10 @@ class _Thread(driver.AIOKafkaConsumerThread):
             group_id=setup.topics.group,
             partition_assignment_strategy=[RoundRobinPartitionAssignor],
             isolation_level="read_committed",
+            value_deserializer=AS_EVENTS,
             enable_auto_commit=False,
             auto_offset_reset="none",
-            fetch_max_wait_ms=int(_FETCH_WAIT_SECONDS * 1000),
+            fetch_max_wait_ms=_FETCH_WAIT_MILLISECONDS,
             fetch_max_bytes=4 * _FETCH_BYTES,
             max_partition_fetch_bytes=_FETCH_BYTES,
             session_timeout_ms=SESSION_SECONDS * 1000,
@@ -96,29 +99,35 @@ class _Thread(driver.AIOKafkaConsumerThread):
                 consumer.seek(at, cursors[owners[at]])
         with subscriptions.fetch_context():
             found = await consumer._fetcher.fetched_records(
-                list(owners), timeout=_FETCH_WAIT_SECONDS, max_records=_FETCH_RECORDS
+                list(owners), timeout=_FETCH_WAIT_SECONDS
             )
+        fetcher = consumer._fetcher  # It sends its next request as soon as this yields.
+        fetcher._fetch_min_bytes = _GATHER_BYTES if found else 1
+        fetcher._fetch_max_wait_ms = _GATHER_MILLISECONDS if found else _FETCH_WAIT_MILLISECONDS
         if not assignment.active:
             return []
         moved = {at: state for at, state in states.items() if state.position > cursors[owners[at]]}
         spent, self._spent = time.thread_time() - self._spent, time.thread_time()
         share = spent / max(len(moved), 1)
         return [
-            Fetch(owners[at], found.get(at, []), cursors[owners[at]], it.position, it.lso, share)
+            Fetch(
+                owners[at],
+                found.get(at, _NO_EVENTS),
+                cursors[owners[at]],
+                it.position,
+                it.lso,
+                share,
+            )
             for at, it in moved.items()
         ]
 
 
 class _Consumer(driver.Consumer):
-    _quiet = False
-
     def _new_consumer_thread(self) -> Any:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
 
     async def _getmany(self, active_partitions: Any, timeout: float) -> dict[TP, list[Fetch]]:
         owner: Owner = self.app.owner
-        if self._quiet:
-            await asyncio.sleep(_GATHER_SECONDS)
         owner.room.clear()
         cursors = {
             each: each.cursor
@@ -142,7 +151,6 @@ class _Consumer(driver.Consumer):
         for fetch in fetches:
             if fetch.owner.cursor is not None:
                 fetch.owner.cursor = fetch.end
-        self._quiet = sum(len(each.records) for each in fetches) < SLICE_EVENTS
         return {TP(owner.setup.topics.events, each.owner.number): [each] for each in fetches}
 
     def _to_message(self, tp: TP, fetch: Fetch) -> Any:

@@ -4,19 +4,30 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import TopicPartition
 
 from casegate_engine.decider import Result
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.intake.intake import Taken
-from casegate_engine.records import Completion, Decision, Record, encode_record
+from casegate_engine.records import (
+    Completion,
+    DeadLetter,
+    Decision,
+    Record,
+    encode_record,
+    kind_of,
+)
 from casegate_engine.stream.topics import FORWARDED_FROM, SOURCE, Topics, home_partition
-from casegate_engine.worker.transaction import Message
+from casegate_engine.worker.messages import Message, Messages, RecordBatches
 
 
 class Outbox:
+    """What one commit writes, but for the desks' state."""
+
     def __init__(self, topics: Topics, partitions: int, number: int) -> None:
         self._topics, self._partitions, self._number = topics, partitions, number
-        self.messages: defaultdict[TopicPartition, list[Message]] = defaultdict(list)
+        self._messages: defaultdict[TopicPartition, list[Message]] = defaultdict(list)
+        self._batches: defaultdict[TopicPartition, RecordBatches] = defaultdict(RecordBatches)
         #: Roughly how much memory its events take.
         self.memory_bytes = 0
         self._taken_bytes = 0
@@ -27,16 +38,20 @@ class Outbox:
         self.records: Counter[tuple[str, ...]] = Counter()
 
     @property
+    def messages(self) -> dict[TopicPartition, Messages]:
+        return {**self._messages, **self._batches}
+
+    @property
     def load_bytes(self) -> int:
         """A rough measure of its size, which is known before the desks' state is added."""
         return self.memory_bytes + self._taken_bytes
 
-    def add(self, result: Result, events: list[ConsumerRecord]) -> None:
+    def add(self, result: Result, events: Batch) -> None:
         started = time.thread_time()
         self._add_records(result.records)
         if not self._topics.shadow:  # A shadow reads the live worker's copies as they come.
             for index, desk in result.misrouted:
-                self._forward(events[index], desk)
+                self._forward(events.values[index], events.positions[index], desk)
         self.touched |= result.touched
         self.records.update({("passed_over", kind): n for kind, n in result.passed_over.items()})
         self.records.update({("unreadable", *labels): n for labels, n in result.unreadable.items()})
@@ -49,7 +64,7 @@ class Outbox:
         """Write what the intake took from the user's own topic."""
         if taken.events:
             key, home = desk.encode(), TopicPartition(self._topics.events, self._number)
-            self.messages[home] += [
+            self._messages[home] += [
                 (key, event, None, [(SOURCE, b"%d:%d" % (partition, offset))])
                 for partition, offset, event in taken.events
             ]
@@ -64,35 +79,38 @@ class Outbox:
         """Write to the partition's own input."""
         for desk, event in by_desk.items():
             home = TopicPartition(self._topics.events, self._number)
-            self.messages[home].append((desk.encode(), event, None, None))
+            self._messages[home].append((desk.encode(), event, None, None))
 
     def _add_records(self, records: Sequence[Record]) -> None:
         """Records go to the partition with the input's number, so a desk's stay in order."""
-        now, labels = int(time.time() * 1000), list[tuple[str, ...]]()
-        decisions, completions, letters = by_topic = (
-            list[Message](),
-            list[Message](),
-            list[Message](),
-        )
-        for record in records:
-            if isinstance(record, Decision):
-                decisions.append((record.id.encode(), encode_record(record), now, None))
-                labels.append(("decision", record.desk, record.decision, record.reason))
-                if record.action:
-                    labels.append(("action", record.desk, record.action))
-            elif isinstance(record, Completion):
-                completions.append((record.id.encode(), encode_record(record), now, None))
-                labels.append(("completion", record.desk, record.outcome))
-            else:
-                letters.append((None, encode_record(record), now, None))
-                labels.append(("dead_letter", record.reason))
-        self.records.update(labels)
-        for topic, messages in zip(self._topics.outputs, by_topic, strict=False):
-            if messages:
-                self.messages[TopicPartition(topic, self._number)] += messages
+        decisions = [each for each in records if type(each) is Decision]
+        others = [each for each in records if type(each) is not Decision]
+        completions = [each for each in others if type(each) is Completion]
+        letters = [each for each in others if type(each) is DeadLetter]
+        topics = self._topics
+        for topic, own in ((topics.decisions, decisions), (topics.completions, completions)):
+            if own:
+                self._batches[TopicPartition(topic, self._number)].add(own)
+        for letter in letters:
+            where = TopicPartition(topics.dead_letters, self._number)
+            self._messages[where].append((None, encode_record(letter), None, None))
+        self._count(decisions)
+        self.records.update([("completion", each.desk, each.outcome) for each in completions])
+        self.records.update([("dead_letter", each.reason) for each in letters])
 
-    def _forward(self, event: ConsumerRecord, desk: str) -> None:
+    def _count(self, decisions: list[Decision]) -> None:
+        """Counting texts is several times as fast as counting tuples of them."""
+        by_desk = defaultdict[str, list[Decision]](list)
+        for each in decisions:
+            by_desk[each.desk].append(each)
+        for desk, own in by_desk.items():
+            for reason, count in Counter([each.reason for each in own]).items():
+                self.records["decision", desk, kind_of(reason), reason] += count
+            for action, count in Counter([each.action for each in own if each.action]).items():
+                self.records["action", desk, action] += count
+
+    def _forward(self, event: bytes, offset: int, desk: str) -> None:
         """The copy is stamped now, since a broker may refuse an old timestamp."""
         home = TopicPartition(self._topics.events, home_partition(desk, self._partitions))
-        origin = [(FORWARDED_FROM, f"{self._number}:{event.offset}".encode())]
-        self.messages[home].append((desk.encode(), event.value, None, origin))
+        origin = [(FORWARDED_FROM, f"{self._number}:{offset}".encode())]
+        self._messages[home].append((desk.encode(), event, None, origin))

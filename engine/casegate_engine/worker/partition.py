@@ -19,19 +19,20 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
 
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import TopicPartition
 from msgspec import structs
 
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.decider import SLICE_EVENTS
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.desk import Desk
 from casegate_engine.errors import CasegateError
 from casegate_engine.input_watch import InputWatch
 from casegate_engine.intake.intake import Source
-from casegate_engine.stream.inputs import batch_of
 from casegate_engine.stream.log import Log, open_log
 from casegate_engine.stream.source_topic import open_source
 from casegate_engine.stream.topics import home_partition
+from casegate_engine.worker.backlog import EVENT_BYTES, Backlog, memory_bytes
 from casegate_engine.worker.fencing import fence
 from casegate_engine.worker.metrics import Metrics, Reading, desk_readings
 from casegate_engine.worker.outbox import Outbox
@@ -41,9 +42,8 @@ from casegate_engine.worker.source_pump import SourcePump, open_intake
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
-# After each slice, the event loop gets enough turns to move a commit and a fetch along.
+# Between slices, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
-_EVENT_BYTES = 1000
 # A commit takes at most so many bytes from the source, and none while the desks are more than so
 # many events behind.
 _TAKEN_BYTES, _MOST_TAKEN_AHEAD = 4_000_000, 30_000
@@ -56,7 +56,7 @@ class Fetch:
     """What one fetch brought from a partition. It may be nothing but a new position."""
 
     owner: "Partition"
-    records: list[ConsumerRecord]
+    events: Batch
     start: int
     end: int
     #: Where the committed input ended at the time, if that is known.
@@ -67,11 +67,6 @@ class Fetch:
 
 def _now() -> float:
     return asyncio.get_running_loop().time()
-
-
-def memory_bytes(records: list[ConsumerRecord]) -> int:
-    """Roughly how much memory events and their records take until they are committed."""
-    return _EVENT_BYTES * len(records) + sum([len(record.value or b"") for record in records])
 
 
 class Partition:
@@ -95,7 +90,7 @@ class Partition:
         self._reader: Log | None = None
         self._committing: asyncio.Task[None] | None = None
         self._outbox = self._new_outbox()
-        self._unstepped: list[ConsumerRecord] = []
+        self._unstepped = Backlog()
         self._delivered = 0
         self._ticker = Ticker()
         self._wake = asyncio.Event()
@@ -130,9 +125,9 @@ class Partition:
         if fetch.start != self._delivered:
             self.fail(RuntimeError(f"a fetch began at offset {fetch.start}, not {self._delivered}"))
             return
-        self._unstepped += fetch.records
+        self._unstepped.add(fetch.events)
         self._delivered, self.end = fetch.end, fetch.log_end or fetch.end
-        self.held_bytes += memory_bytes(fetch.records)
+        self.held_bytes += memory_bytes(fetch.events)
         self._outbox.seconds["fetch"] += fetch.seconds
         self._wake.set()
 
@@ -219,7 +214,7 @@ class Partition:
         room = self._pace.most_bytes - self._outbox.load_bytes
         stepping = room > 0 and len(self._unstepped) >= (1 if idle else SLICE_EVENTS)
         if stepping:
-            await self._step(min(SLICE_EVENTS, room // _EVENT_BYTES + 1))
+            await self._step(min(SLICE_EVENTS, room // EVENT_BYTES + 1))
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
             self._outbox.add_events(self._ticker.due(self.desks, _now(), self._setup.wall_time()))
         if idle and self._pump and self.end - self._stepped < _MOST_TAKEN_AHEAD:
@@ -230,7 +225,7 @@ class Partition:
         ):
             self._start_commit()
         if stepping:
-            for _ in range(_TURNS):
+            for _ in range(_TURNS if self._unstepped else 1):
                 await asyncio.sleep(0)
         else:
             with suppress(TimeoutError):
@@ -239,18 +234,17 @@ class Partition:
     @property
     def _stepped(self) -> int:
         """The offset that the desks have reached."""
-        return int(self._unstepped[0].offset) if self._unstepped else self._delivered
+        return self._unstepped.first_offset if self._unstepped else self._delivered
 
     async def _step(self, most_events: int) -> None:
-        records = self._unstepped[:most_events]
-        batch = batch_of(records)
+        batch = self._unstepped.first(most_events)
         if self._setup.event_format:
             await self.registry.until_readable(self._setup.event_format, batch.values)
         result = self._decider.process(batch)
-        del self._unstepped[: result.handled]
-        self._outbox.add(result, records)
+        self._unstepped.drop(result.handled)
+        self._outbox.add(result, batch)
         self._setup.notices.show(result.notices)
-        self._outbox.memory_bytes += memory_bytes(records)
+        self._outbox.memory_bytes += memory_bytes(batch)
         if result.fault:
             await self._flush()
             where = (
@@ -276,12 +270,12 @@ class Partition:
                 self._journal.head, source=self._pump.intake.progress
             )
         entry = self._journal.entry(outbox.touched, position, self._setup.wall_time())
-        outbox.messages[state] = [(key, value, None, None) for key, value in entry]
+        messages = outbox.messages | {state: [(key, value, None, None) for key, value in entry]}
 
         async def commit() -> None:
             started = _now()
             try:
-                await self._committer.commit(outbox.messages)
+                await self._committer.commit(messages)
             except TimeoutError:
                 self._pace.timed_out()
                 raise

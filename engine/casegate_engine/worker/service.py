@@ -15,8 +15,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from casegate_engine.errors import CasegateError, UnavailableError
 from casegate_engine.rehearsal import rehearse
-from casegate_engine.stream.consumer_hooks import tolerate_any_header
+from casegate_engine.stream.consumer_hooks import read_by_batch
 from casegate_engine.stream.log import first_cause
+from casegate_engine.stream.record_batch import rehearse_batches
 from casegate_engine.stream.rights import denial
 from casegate_engine.web import listening
 from casegate_engine.worker.aiokafka_hooks import tune_for_worker
@@ -59,7 +60,7 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._end, None)
         tune_for_worker()
-        tolerate_any_header()
+        read_by_batch()
         self._warm_up()
         await self.setup.connection.answers()  # Faust starts from the servers that answer now.
         async with listening(self._routes(), http_host, http_port):
@@ -127,6 +128,7 @@ class Worker:
         ]
         for bundle in self._bundles:
             rehearse(bundle)
+        rehearse_batches()
         gc.freeze()
         gc.set_threshold(200_000)  # A batch makes many objects, but hardly any cycles.
 

@@ -8,14 +8,11 @@ from aiokafka import AIOKafkaProducer, TopicPartition
 
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import close_client
-from casegate_engine.worker.aiokafka_hooks import enlist
+from casegate_engine.worker.aiokafka_hooks import batches_of, enlist
+from casegate_engine.worker.messages import BATCH_BYTES, Messages
 
 # An open transaction holds up every reader, so a dead worker's must not stay open for long.
 TIMEOUT_SECONDS = 10
-_BATCH_BYTES = 900_000
-
-#: A key, a value, a timestamp in milliseconds or None for now, and headers.
-Message = tuple[bytes | None, bytes, int | None, list[tuple[str, bytes]] | None]
 
 
 class Committer:
@@ -36,7 +33,7 @@ class Committer:
             transactional_id=self.id,
             transaction_timeout_ms=TIMEOUT_SECONDS * 1000,
             request_timeout_ms=TIMEOUT_SECONDS * 1000,
-            max_batch_size=_BATCH_BYTES,
+            max_batch_size=BATCH_BYTES,
             retry_backoff_ms=50,
         )
         await self._producer.start()
@@ -50,7 +47,7 @@ class Committer:
         finally:
             await close_client(producer)
 
-    async def commit(self, messages: Mapping[TopicPartition, Iterable[Message]]) -> None:
+    async def commit(self, messages: Mapping[TopicPartition, Messages]) -> None:
         """Write all or nothing.
 
         1. Begin.
@@ -74,15 +71,9 @@ class Committer:
             enlist(self._producer, where)
         await (self._producer.commit_transaction if commit else self._producer.abort_transaction)()
 
-    async def _send(self, where: TopicPartition, messages: Iterable[Message]) -> None:
+    async def _send(self, where: TopicPartition, messages: Messages) -> None:
         producer = self._producer
-        batches = [producer.create_batch()]
-        append = batches[-1].append
-        for key, value, stamp, headers in messages:
-            while append(key=key, value=value, timestamp=stamp, headers=headers) is None:
-                batches.append(producer.create_batch())  # An empty one takes any message.
-                append = batches[-1].append
-        for batch in batches:
+        for batch in batches_of(producer, messages):
             await (await producer.send_batch(batch, where.topic, partition=where.partition))
 
     async def close(self) -> None:

@@ -9,10 +9,12 @@ from casegate_engine.arrays import Flags, Floats, Integers, compiled
 from casegate_engine.bundle.format import Bundle
 from casegate_engine.bundle.table import ThresholdTable
 from casegate_engine.daytime import DAY, MINUTE
+from casegate_engine.decider import SLICE_EVENTS
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.inputs import Tick, Transaction
+from casegate_engine.desk.fast_path import FastPath
+from casegate_engine.desk.inputs import Tick
 from casegate_engine.desk.state import CompletionRule, DeskState
-from casegate_engine.records import Decision
+from casegate_engine.records import Decision, DeskRecord
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.solver.problem import flat_table
 from casegate_offline.solver.simulation import admit
@@ -24,16 +26,17 @@ def published(days: ScoredDays, seed: int, bundle: Bundle) -> Floats:
     desk = Desk(
         DeskState("replay", bundle.id, bundle.id), bundle, CompletionRule("simulated", seed)
     )
-    columns = (arrivals.ids, arrivals.times, arrivals.amounts, days.scores)
-    events = map(Transaction, *(column.tolist() for column in columns))
-    opened = {
-        record.id: record.time
-        for inputs in (events, [Tick(float(days.history.times[-1]))])
-        for event in inputs
-        for record in desk.step(event)
-        if isinstance(record, Decision) and record.analyst
-    }
+    ids, opened = arrivals.ids.tolist(), dict[str, float]()
+    for start in range(0, len(ids), SLICE_EVENTS):
+        span = slice(start, start + SLICE_EVENTS)
+        columns = (each[span] for each in (arrivals.times, arrivals.amounts, days.scores))
+        opened |= _openings(FastPath(desk, ids[span], *columns).step(SLICE_EVENTS))
+    opened |= _openings(desk.step(Tick(float(days.history.times[-1]))))
     return np.array(list(map(opened.get, arrivals.ids)), float)
+
+
+def _openings(records: list[DeskRecord]) -> dict[str, float]:
+    return {each.id: each.time for each in records if type(each) is Decision and each.analyst}
 
 
 def by_table(days: ScoredDays, seed: int, table: ThresholdTable, plan_days: int = 1) -> Floats:

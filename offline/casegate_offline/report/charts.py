@@ -150,7 +150,8 @@ class Occupancy:
             busy = (
                 np.diff((mix.cumsum() / mix.sum() * total).round(), prepend=0).astype(int).tolist()
             )
-            found = (policy.thresholds(midnight + hour * HOUR, busy, None) for hour in _BIN_HOURS)
+            settings = (policy.setting(midnight + hour * HOUR, None) for hour in _BIN_HOURS)
+            found = (policy.thresholds(setting, busy) for setting in settings)
             curves[total] = np.array([each or [np.nan] * classes for each in found])
         for class_index, name in enumerate(config.class_names):
             axes = _daily_axes(result, "Threshold (money)")

@@ -57,6 +57,8 @@ def numbers(*texts):
 @example(numbers("999999999999999", "9999999999999999", "0.1234567890123", "0.12345678901234567"))
 @example(numbers("[" * 63 + "]" * 63, "[" * 64 + "]" * 64, "[}", "1]", "NaN", "\ufeff1", "1,"))
 @example([b"{}", b" { } ", b"{,}", b"{} x", b'{"a"}', b'{"a":1,}', b"\xef\xbb\xbf{}", b"}", b"{"])
+@example([b'{"a":1,"b":2}', b'{"a":1,"b', b'":3}', b'{"a":{"b":4},"b":5}', b'{"a":"b","a":"b"}'])
+@example([b'{"a":"%s","b":1}' % (b"x" * size + end) for size in (6, 7, 14) for end in (b"y", b"z")])
 @example([b'{"\\u0061":9}', b'{"a":1,"\\u0061":2}', b'{"a":1,"a":null}'])
 @example([b'{"a":' * depth + b"1" + b"}" * depth for depth in (64, 65)])
 @example(

@@ -70,3 +70,19 @@ def test_contributions_add_up_to_the_score_and_resemble_shapley_values(model):
     assert np.ptp(margins - moves.sum(axis=1)) < 1e-4
     shapley = booster.predict(data[:200], pred_contrib=True, num_threads=1)[:, :6]
     assert np.corrcoef(moves.ravel(), shapley.ravel())[0, 1] > 0.95
+
+
+def test_a_wide_forest_with_gaps_equals_lightgbm_and_reads_only_what_it_uses():
+    random = np.random.default_rng(1)
+    data = random.normal(size=(1001, 23))
+    labels = data[:, ::2].sum(axis=1) + data[:, 1] > 0
+    data[random.random(data.shape) < 0.4], data[:, [0, 7, 8, 22]] = np.nan, 1.0
+    settings = {"objective": "binary", "verbosity": -1, "num_threads": 1}
+    booster = lightgbm.train(settings, lightgbm.Dataset(data, labels), 30)
+    forest = Forest(booster.model_to_string(), 23)
+    assert forest.used.tolist() == np.flatnonzero(booster.feature_importance()).tolist()
+    margins, leaves = forest.narrowed().predict(data.T[forest.used])
+    assert margins.tolist() == forest.predict(data.T.copy())[0].tolist()
+    np.testing.assert_allclose(margins, booster.predict(data, raw_score=True), rtol=0, atol=1e-9)
+    features, sizes = forest.narrowed().strongest(leaves, 3)
+    np.testing.assert_equal((forest.used[features], sizes), forest.strongest(leaves, 3))

@@ -11,7 +11,7 @@ from kafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 import casegate
-from casegate._broker import free_port, java_command
+from casegate._broker import QUICK_JAVA, free_port, java_command
 from casegate_engine.bundle.store import Store
 from casegate_engine.stream.topics import FORWARDED_FROM, Topics, create_topics
 from tests.support.bundles import bundle_of, payment, profiled_bundle, store_of, traffic
@@ -78,7 +78,7 @@ def test_desks_get_their_events_from_any_client_partitioner_and_codec(rig_for, t
 @pytest.mark.slow
 def test_kafkas_own_java_clients_can_send_and_read(rig_for, tool):
     tool("java"), tool("mvn")
-    rig, java = rig_for(partitions=2), [*java_command(), "-XX:TieredStopAtLevel=1"]
+    rig, java = rig_for(partitions=2), [*java_command(), *QUICK_JAVA]
     rig.start()
     for number, codec in enumerate(("gzip", "snappy", "lz4", "zstd")):
         send = ["org.apache.kafka.tools.ConsoleProducer", "--compression-codec", codec]

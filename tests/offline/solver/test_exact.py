@@ -64,7 +64,7 @@ def test_thresholds_rise_before_a_team_shrinks():
 
 def test_states_are_numbered_as_the_table_looks_them_up():
     states = enumerate_states(5, 3)
-    assert [state_number(each) for each in states.counts.T.tolist()] == list(range(56))
+    assert [state_number(*each) for each in states.counts.T.tolist()] == list(range(56))
     for k, step in enumerate(np.eye(3, dtype=int)):
         assert (states.counts.T[states.up[k]] == states.counts.T[:35] + step).all()
         assert (states.counts.T[states.down[k]] == (states.counts.T - step).clip(0)).all()

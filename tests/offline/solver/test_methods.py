@@ -59,7 +59,7 @@ def test_the_baselines_earn_their_reference_shares(method, share, within):
 def test_order_statistics_match_sampling():
     means = [2000] * 2 + [1000] + [500] * 3
     ends = np.sort(np.random.default_rng(0).exponential(means, (200_000, 6))).mean(axis=0)
-    exact = order_statistics(SMALL)[state_number([2, 1, 3])]
+    exact = order_statistics(SMALL)[state_number(2, 1, 3)]
     np.testing.assert_allclose(exact, [*ends[::-1], 0, 0, 0, 0], rtol=0.01)
 
 

@@ -1,0 +1,104 @@
+"""Steps a desk through many transactions, and enters it only for those that may change it.
+
+Most transactions are rejected or `auto`, and move nothing but the clock and the count of records.
+So a decision is drafted for each of them, a column at a time. While the desk is in a lull, a draft
+needs only its number, the busy counts and the threshold. Any other transaction goes to the desk.
+
+`Desk.step` is the definition, and a property test holds this to it.
+"""
+
+from collections.abc import Iterable
+from itertools import count, islice, repeat
+from typing import Any
+
+import numpy as np
+
+from casegate_engine.arrays import Floats, Integers
+from casegate_engine.desk.desk import Desk
+from casegate_engine.desk.inputs import Transaction
+from casegate_engine.desk.leaps import FAR_SECONDS
+from casegate_engine.records import RECORD_SCHEMA, Decision, DeskRecord
+
+# These are indexed by arrays of flags or small numbers.
+_ACTIONS = np.array(["approve", "decline"], object)
+_KINDS = np.array(["reject", "reject", "auto"], object)
+_REASONS = np.array(["below_threshold", "no_value", "auto_review"], object)
+_HAS_PRICE, _HAS_NO_PRICE, _AUTO = range(3)
+
+
+class FastPath:
+    """A desk's next transactions. All must be stepped, and before any switch of bundle."""
+
+    def __init__(
+        self, desk: Desk, ids: list[str], times: Floats, amounts: Floats, probabilities: Floats
+    ) -> None:
+        self._desk = desk
+        self._are_new = desk.see_all_if_new(ids)
+        config = desk.bundle.config
+        prices = config.price(probabilities, amounts)
+        classes = np.searchsorted(config.bounds, amounts, side="right")
+        is_auto = probabilities >= config.auto_review
+        sorts = np.where(is_auto, _AUTO, np.where(prices > 0, _HAS_PRICE, _HAS_NO_PRICE))
+        actions: Iterable[Any] = repeat(None)
+        if config.costs:
+            declines = is_auto | config.costs.declines(probabilities, amounts)
+            actions = _ACTIONS[declines.astype(int)].tolist()
+        drafts = _drafts(
+            schema=repeat(RECORD_SCHEMA),
+            desk=repeat(desk.state.name),
+            id=ids,
+            time=times.tolist(),
+            class_name=_names(config.class_names, classes),
+            decision=_KINDS[sorts].tolist(),
+            reason=_REASONS[sorts].tolist(),
+            amount=amounts.tolist(),
+            probability=probabilities.tolist(),
+            price=prices.tolist(),
+            bundle=repeat(desk.state.bundle),
+            waited=repeat(0.0),
+            contributions=map(list, repeat(())),
+            action=actions,
+        )
+        self._rows = zip(count(), drafts, classes.tolist(), (sorts == _HAS_PRICE).tolist())
+
+    def step(self, transactions: int) -> list[DeskRecord]:
+        """Take so many more. Other events may go to the desk between calls."""
+        desk, state, are_new = self._desk, self._desk.state, self._are_new
+        records: list[DeskRecord] = []
+        until, rejects_under, thresholds, busy = desk.lull()
+        for row, draft, class_index, has_price in islice(self._rows, transactions):
+            if not are_new and desk.is_repeat(draft.id):
+                continue
+            time = draft.time
+            if until <= time <= state.clock + FAR_SECONDS and not state.doubt:
+                records += desk.advance(time)
+                until, rejects_under, thresholds, busy = desk.lull()
+            if not state.clock - FAR_SECONDS <= time < until or (
+                has_price and draft.price >= rejects_under[class_index]
+            ):
+                records += desk.admit(
+                    Transaction(draft.id, time, draft.amount, draft.probability, row)
+                )
+                until, rejects_under, thresholds, busy = desk.lull()
+                continue
+            if time > state.clock:
+                state.clock = time
+            else:
+                draft.time = state.clock
+            draft.seq = state.seq = state.seq + 1
+            draft.busy = busy
+            if has_price and thresholds:
+                draft.threshold = thresholds[class_index]
+            elif has_price:
+                draft.reason = "no_analyst"
+            records.append(draft)
+        return records
+
+
+def _names(names: list[str], indices: Integers) -> Iterable[str]:
+    return map(names.__getitem__, indices.tolist())
+
+
+def _drafts(**columns: Iterable[Any]) -> Iterable[Decision]:
+    """Decisions from their columns. A field that is not named is None."""
+    return map(Decision, *(columns.get(name, repeat(None)) for name in Decision.__struct_fields__))

@@ -57,7 +57,9 @@ def _timed_events(
             event: Row = {"_event": "remember", "transaction": row} if past else row
             if timeline.is_label[at]:
                 event = {"_event": "label", "fraud": bool(label), "time": _as_time(moment)}
-                event |= {"transaction": row, "past": True} if past else {"transaction": row}
+                event["transaction"] = row
+                if past:
+                    event["past"] = True
             yield event, None if past else moment
 
 

@@ -19,7 +19,7 @@ _HOURS = 24
 
 
 class TeamValue(Struct, frozen=True):
-    #: At the peak. With shifts, every staffed minute changes by as many.
+    #: The peak head count. With shifts, every staffed minute gains or loses the same number.
     analysts: int
     value_per_day: float
     one_more_per_day: float
@@ -34,6 +34,8 @@ class HourValue(Struct, frozen=True):
 
 
 class StaffingStudy(Struct, frozen=True):
+    """What the planned team is worth, beside other team sizes and an extra analyst by hour."""
+
     bundle: str
     analysts: int
     value_per_day: float

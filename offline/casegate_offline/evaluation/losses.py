@@ -9,7 +9,7 @@ from casegate_engine.costs import Costs
 
 @dataclass(frozen=True)
 class Losses:
-    """Each has an entry for every row."""
+    """The money lost, by cause. Each array has an entry for every row."""
 
     #: Frauds that were approved, or that a review let through.
     missed_fraud: Floats

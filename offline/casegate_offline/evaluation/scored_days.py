@@ -72,7 +72,7 @@ class ScoredDays:
 
     @cached_property
     def coverage(self) -> Floats:
-        """By day, the share of a usual day's rows within its uptime. From 95% it counts as 1."""
+        """How complete each day is, weighting its uptime by usual traffic. 95% counts as whole."""
         seconds = self.uptime.seconds
         usual = self.uptime.count(self.history.times).sum(0) / seconds.sum(0).clip(MINUTE)
         shares = seconds @ usual / (usual.mean() * DAY)

@@ -20,6 +20,8 @@ _WEAK_AUC = 0.65
 
 @dataclass(frozen=True)
 class Scored:
+    """A scored history, and how often each feature was missing in it."""
+
     days: ScoredDays
     #: By feature.
     missing_shares: Floats

@@ -18,6 +18,8 @@ _IRREGULAR = ("\r", "\x1a", "\x1f", "\ufeff")
 
 
 class CleanCsv:
+    """Reads a CSV file with Polars, up to the first chunk that has an irregular row."""
+
     def __init__(self, source: Source, header: str, separator: str, width: int) -> None:
         """`header` must be the first line of the file."""
         self._source, self._header, self._separator, self._width = source, header, separator, width
@@ -41,7 +43,9 @@ class CleanCsv:
     def _chunks(self) -> Iterator[bytes]:
         with self._source.open() as stream:
             if b"\r" in stream.readline(4 * MAX_LINE_CHARACTERS).removesuffix(b"\r\n"):
-                yield b"\r"  # Lines end in lone returns, so that was more than the header.
+                # Lines end in lone carriage returns, so that read went past the header. This
+                # chunk is not clean, which hands the whole file to the line-by-line reader.
+                yield b"\r"
             while chunk := stream.read(_CHUNK_BYTES):
                 yield chunk + stream.readline(4 * MAX_LINE_CHARACTERS)
 

@@ -23,15 +23,15 @@ _SINGLE_QUOTED = re.compile(r"(?:^|[,;\t|]) *'[^']*'(?:[,;\t|]|$)")
 _OPENS_DOUBLE_QUOTES = re.compile(r'(?:^|[,;\t|]) *"')
 _HEADER_WITHIN_LINES = 100
 _CHUNK_CHARACTERS = 16_000_000
-# Rows reach Polars joined by this, with no quoting left for it to interpret.
-_JOINT = "\x1f"
+# A row's fields reach Polars joined by this character, with no quoting left to interpret.
+_UNIT_SEPARATOR = "\x1f"
 
 
 class Delimited:
     """A text file of separated values, whose header and separator are found by looking."""
 
     def __init__(self, source: Source, encoding: str | None, expected: Collection[str]) -> None:
-        """`expected` are keys of columns, by which the header is told from a title."""
+        """`expected` holds column keys, which tell the header from any title lines above it."""
         self._source, self._encoding = source, encoding
         self.flaws = Flaws(str(source))
         head = list(islice(read_lines(source, encoding), _HEADER_WITHIN_LINES))
@@ -80,7 +80,7 @@ class Delimited:
         frame = pl.read_csv(
             "\n".join(rows).encode(),
             has_header=False,
-            separator=_JOINT,
+            separator=_UNIT_SEPARATOR,
             quote_char=None,
             schema={str(place): pl.String for place in range(len(self.names))},
         )
@@ -88,28 +88,28 @@ class Delimited:
 
     def _rows(self, lines_read: int) -> Iterator[tuple[int, str]]:
         lines = enumerate(read_lines(self._source, self._encoding), 1)
-        width, blank = len(self.names), _JOINT + " \t\xa0"
+        width, blank = len(self.names), _UNIT_SEPARATOR + " \t\xa0"
         # A header that ends in separators may have rows that do not.
         least = max(place for place, name in enumerate(self.names, 1) if name.strip())
         for number, line in islice(lines, lines_read, None):
             if line == self._header:
                 continue
-            row = line.replace(_JOINT, " ")
+            row = line.replace(_UNIT_SEPARATOR, " ")
             if self._quote in row:
-                row = _JOINT.join(self._unquote(number, row, lines)).replace("\n", " ")
+                row = _UNIT_SEPARATOR.join(self._unquote(number, row, lines)).replace("\n", " ")
             else:
-                row = row.replace(self.separator, _JOINT)
+                row = row.replace(self.separator, _UNIT_SEPARATOR)
             if not row.strip(blank):
                 continue
-            fields = row.count(_JOINT) + 1
+            fields = row.count(_UNIT_SEPARATOR) + 1
             if fields != width:
                 row = row.rstrip(blank)
-                filled = row.count(_JOINT) + 1
+                filled = row.count(_UNIT_SEPARATOR) + 1
                 # A stray separator shifts the row, even if what it pushes out is empty.
                 if fields < least or filled > width or fields > max(width, self._usual_fields):
                     self.flaws.add(number, f"{fields} fields, where the header has {width}")
                     continue
-                row += _JOINT * (width - filled)
+                row += _UNIT_SEPARATOR * (width - filled)
             yield number, row
 
     def _unquote(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> list[str]:
@@ -123,7 +123,7 @@ class Delimited:
                     and self._quote not in more
                 ):
                     break
-                yield more.replace(_JOINT, " ") + "\n"
+                yield more.replace(_UNIT_SEPARATOR, " ") + "\n"
             raise csv.Error("the row ends inside it")
 
         try:
@@ -149,7 +149,7 @@ class Delimited:
 
 
 def _find_quote(head: list[str]) -> str:
-    """The single quote, if most lines have a value in those, and none has one in double quotes."""
+    """The quote character: single if half of the lines use it and none uses double quotes."""
     single = sum(bool(_SINGLE_QUOTED.search(line)) for line in head)
     is_single = single >= len(head) / 2 and not any(map(_OPENS_DOUBLE_QUOTES.search, head))
     return "'" if is_single else '"'

@@ -9,6 +9,8 @@ _SHOWN = 10
 
 @dataclass
 class Flaws:
+    """The first thing found wrong with each row of one file, by line or row number."""
+
     source: str
     #: "line" in a text file, "row" in Parquet.
     unit: str = "line"

@@ -32,7 +32,8 @@ class Column:
     cells: Cells
     #: From the identity file, whose rows are its own.
     joined: bool
-    #: False for one that a live event carries all the same: a profile's key, or part of the time.
+    #: False for a column that events carry but the classifier must not use, such as a profile's
+    #: key or a part of the time.
     is_feature: bool = True
 
 
@@ -45,7 +46,7 @@ class History:
     amounts: Floats
     #: 1 for fraud, 0 for none, NaN where it is not known.
     labels: Floats
-    #: The user's own, or NaN.
+    #: The fraud probabilities from the user's own model, or NaN.
     probabilities: Floats
     #: When each label became known, by `[labels]`. NaN if it never did.
     labelled_at: Floats
@@ -55,8 +56,8 @@ class History:
     #: How many rows of the file could not be used.
     unusable: int
     spelling: LearnedSpelling
-    #: Every usable row of the file, whichever were taken since, and this history's places in it.
-    #: Profiles are made from that, so that a row sees the same whichever days are chosen.
+    #: Every usable row of the file, and the index there of each row of this history. Profiles are
+    #: built from the whole file, so a row's statistics do not depend on which days are chosen.
     whole: "History | None" = None
     places_in_whole: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
@@ -88,7 +89,7 @@ class History:
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     def spans(self, rows: int = 20_000) -> Iterator[slice]:
-        """Slices that cut it into parts of a size to work on."""
+        """Slices that cut the history into consecutive parts of at most `rows` rows."""
         return (slice(start, start + rows) for start in range(0, len(self), rows))
 
     def local_days(self, zone: str) -> Integers:

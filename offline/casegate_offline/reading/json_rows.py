@@ -19,6 +19,8 @@ _CHUNK_CELLS = 2_000_000
 
 
 class JsonRows:
+    """A JSON file read as a table, with a column for each path that holds a plain value."""
+
     separator = ""
 
     def __init__(

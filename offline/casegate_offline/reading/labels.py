@@ -15,7 +15,7 @@ from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import RawTable
 from casegate_offline.reading.times import read_times
 
-#: Stands for a value that is no label.
+#: Marks a cell that is not empty but cannot be read as a label.
 NO_LABEL = -1.0
 
 

@@ -166,8 +166,8 @@ def _join(history: History, file: TableFile, config: Config, progress: Progress)
     found = np.array([places.get(each, -1) for each in history.ids])
     if found.max() < 0:
         raise CasegateError(f"{file.source} shares no id with the transactions. Check --identity.")
-    if strangers := len(places) - np.count_nonzero(found >= 0):
-        log.warning("%s: %d rows match no transaction, and are not used.", file.source, strangers)
+    if unmatched := len(places) - np.count_nonzero(found >= 0):
+        log.warning("%s: %d rows match no transaction, and are not used.", file.source, unmatched)
     decimals = history.spelling.decimals | table.decimals
     return replace(
         history,

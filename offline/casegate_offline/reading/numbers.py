@@ -7,7 +7,7 @@ import polars as pl
 
 from casegate_engine.spelling import MISSING, DecimalMark, currency_of, read_spelled_number
 
-_JUNK_IN_A_NUMBER_COLUMN = 0.05
+_MAX_JUNK_SHARE = 0.05
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _PLAIN_WITH_COMMA = r"^[+-]?[0-9]+,[0-9]+$"
 _MARKS: tuple[DecimalMark, ...] = (".", ",")
@@ -31,7 +31,7 @@ class Survey:
 
     @property
     def is_numeric(self) -> bool:
-        return self.junk <= _JUNK_IN_A_NUMBER_COLUMN * self.values
+        return self.junk <= _MAX_JUNK_SHARE * self.values
 
     def add(self, column: pl.Series) -> None:
         column = column.drop_nulls()

@@ -18,6 +18,8 @@ _CHUNK_CELLS = 20_000_000
 
 
 class Parquet:
+    """A Parquet file read as a table, with its structs flattened into columns."""
+
     separator = ""
 
     def __init__(self, source: Source) -> None:
@@ -36,7 +38,7 @@ class Parquet:
         if skipped := [name for name in schema if name not in flat]:
             log.warning("%s: left out %s, which are neither numbers nor text.", source, skipped)
         self.names = list(flat)
-        # By way of text, a 32-bit 68.95 stays 68.95, and a time keeps its zone.
+        # Other types become text, so that a 32-bit 68.95 stays 68.95 and a time keeps its zone.
         self._scan = self._scan.select(
             pl.nth(list(schema).index(name))
             .cast(kind if kind.is_integer() or kind == pl.Float64 else pl.String)

@@ -11,10 +11,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from casegate_engine.config import (
-    WEEKDAYS,
-    Config,
-)
+from casegate_engine.config import WEEKDAYS, Config
 from casegate_engine.daytime import WEEKDAY_NAMES
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.section import Section
@@ -80,10 +77,9 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
     if isinstance(kind, inspect.StructType) and isinstance(value, dict):
         known = {each.encode_name: each.type for each in kind.fields}
         known |= {kind.tag_field: inspect.StrType()} if kind.tag_field else {}
+        owner = f"`{where}`" if where else "the file"
         for key in value:
-            _choice(
-                key, list(known), f"{f'`{where}`' if where else 'the file'} has the unknown key"
-            )
+            _choice(key, list(known), f"{owner} has the unknown key")
         return {k: _checked(v, known[k], f"{where}.{k}".lstrip(".")) for k, v in value.items()}
     return value.strip() if isinstance(value, str) else value
 

@@ -13,12 +13,12 @@ from casegate_engine.spelling import column_key, currency_of, read_category
 from casegate_offline.reading.history import History
 
 CARD_NAME = re.compile(r"card|^cc(num|no|$)|^pan$|karte|tarjeta|cart[aã]o|carte|карт|卡号")
-_ID_OF = (
+_WORDS_BEFORE_ID = (
     "user|customer|cust|client|account|acct|card|merchant|terminal|device|session|order|payment|"
     "transaction|trans|txn|tx|store|shop|seller|buyer|invoice|request|event|product|pos|uu|gu"
 )
 # The last word is "id", whether a separator, a capital letter or a known word before it shows that.
-_ID_NAME = re.compile(rf"(?i:(?:^|[\s_.-]|{_ID_OF})id)$|[a-z0-9]I[Dd]$")
+_ID_NAME = re.compile(rf"(?i:(?:^|[\s_.-]|{_WORDS_BEFORE_ID})id)$|[a-z0-9]I[Dd]$")
 _SOUNDS_LATE = re.compile(
     "disput|chargeb|refund|revers|claim|complain|report|investig|review|resol|recover|block|"
     "status|outcome$|confirm|streit|litige|contest|reclam"
@@ -45,9 +45,10 @@ def sounds_late(key: str) -> bool:
 
 
 def currencies_in(key: str, cells: Cells) -> list[str]:
-    """The currencies in a column of them, if there are several."""
+    """The currencies that a column names, if it is a currency column and names several."""
     by_name = bool(_CURRENCY_NAME.search(key))
-    if len(values := set(cells.tolist()) if by_name or cells.dtype == object else set()) > 200:
+    values = set(cells.tolist()) if by_name or cells.dtype == object else set()
+    if len(values) > 200:
         return []
     names = {(read_category(each) or "").upper() for each in values} - {""}
     are_codes = all(currency_of(name) == name or (by_name and len(name) == 3) for name in names)

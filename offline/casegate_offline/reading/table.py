@@ -34,10 +34,12 @@ MAX_CELLS = 1_000_000_000
 
 @dataclass(frozen=True)
 class RawTable:
-    #: These are by `column_key`.
+    """A file's columns as numbers or text, before any of them is given a role."""
+
+    #: The dictionaries are all keyed by `column_key`.
     columns: dict[str, Cells]
     names: dict[str, str]
-    #: The rows of a column of numbers that hold something else, and what.
+    #: For each numeric column, the text of every cell that is not a number, by row.
     junk: dict[str, dict[int, str]]
     lines: Integers
     flaws: Flaws
@@ -112,7 +114,7 @@ class TableFile:
     def _survey(
         self, keys: list[str], numbers: Collection[str], identifiers: Collection[str]
     ) -> tuple[dict[str, DecimalMark], dict[str, DecimalMark], int]:
-        """Return each numeric column's decimal mark, those of them that matter, and the rows."""
+        """Return the numeric columns' decimal marks, `RawTable.decimals`, and the row count."""
         surveys, rows = {key: Survey() for key in keys}, 0
         for frame, _ in self._file.chunks():
             rows += len(frame)
@@ -174,6 +176,7 @@ def _shared_text(column: pl.Series) -> list[str | None]:
 
 
 def _stored(column: Cells, span: slice, values: Cells) -> Cells:
+    """Write values into a column and return it, widened to 64 bits if 32 would change any."""
     with np.errstate(over="ignore", invalid="ignore"):
         column[span] = values
         if column.dtype == np.float32 and not np.array_equal(column[span], values, equal_nan=True):

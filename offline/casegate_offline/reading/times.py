@@ -59,7 +59,7 @@ def _read_numbers(numbers: Floats, zone: str, unit: TimeUnit | None, where: str)
         seconds = ((numbers - SPREADSHEET_EPOCH) * DAY).round().astype("datetime64[s]")
         return _read_texts(np.datetime_as_string(seconds).astype(object), zone, None)
     if unit is None:
-        return numbers / _per_second(numbers[np.isfinite(numbers)], where)
+        return numbers / _units_per_second(numbers[np.isfinite(numbers)], where)
     return numbers / 1000 if unit == "milliseconds" else numbers * COUNTED_UNITS.get(unit, 1)
 
 
@@ -80,13 +80,16 @@ def _clock(cells: Cells) -> Clock:
         return "days" if highest < 1 and (numbers % 1).any() else "hours"
     if is_clock_digits(numbers, 4):
         return "hhmm"
-    return "hhmmss" if is_clock_digits(numbers, 6) else "minutes" if highest <= 1440 else "seconds"
+    if is_clock_digits(numbers, 6):
+        return "hhmmss"
+    return "minutes" if highest <= 1440 else "seconds"
 
 
-def _per_second(numbers: Floats, where: str) -> float:
+def _units_per_second(numbers: Floats, where: str) -> float:
+    """Infer how many of these numbers' units make a second, or refuse if that is unclear."""
     if not len(numbers):
         return 1.0
-    # A few values, or round ones, would pass for such digits by chance.
+    # Refuse times of day written as HHMMSS. A few values, or round ones, would fit by chance.
     if (
         len(np.unique(numbers % 100)) > 20
         and numbers.max() > 10_000
@@ -118,6 +121,7 @@ def _date_order(
     found = [match for text in texts if (match := _DAY_OR_MONTH_FIRST.match(text))]
     if declared or not found:
         return declared if found else None
+    # The first field is probably the year if it varies less than a two-digit last field does.
     if len({m[4] for m in found if len(m[4]) == 2}) > max(2, len({m[1] for m in found})):
         raise CasegateError(
             f"{where} holds {quoted(min(m.string for m in found))}, which seems to begin with the "

@@ -20,7 +20,7 @@ from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import RawTable
 from casegate_offline.reading.times import read_times
 
-_MOST_UNUSABLE = 0.2
+_MAX_UNUSABLE_SHARE = 0.2
 
 
 def usable_rows(
@@ -65,7 +65,8 @@ def usable_rows(
     found[keys["amount"]] = replace(found[keys["amount"]], cells=amounts)
     if len(time_keys) > 1 or learned.time_unit in COUNTED_UNITS:
         found |= {
-            key: Column(table.names[key], table.columns[key], False, False) for key in time_keys
+            key: Column(table.names[key], table.columns[key], joined=False, is_feature=False)
+            for key in time_keys
         }
     history = History(
         ids=ids,
@@ -110,7 +111,7 @@ def _order_of_usable(
     # an id are different transactions, so they count towards the limit on unusable rows.
     copies = len(order) - len(set(zip(ids[order], times[order].tolist(), strict=True)))
     order = first_of_each_id(ids, order, table)
-    if len(flaws.found) - copies > _MOST_UNUSABLE * total:
+    if len(flaws.found) - copies > _MAX_UNUSABLE_SHARE * total:
         hint = " For other labels, list those that mean fraud as `fraud_values`." * odd_labels
         raise CasegateError(
             f"{flaws.source}: {len(flaws.found):,} of {total:,} rows are unusable. Mend them, or "

@@ -23,6 +23,8 @@ _ROUNDED_FROM = 1e15
 
 
 class Workbook:
+    """The sheet that was asked for, or else the one with the most expected columns."""
+
     separator = ""
 
     def __init__(self, source: Source, expected: Collection[str]) -> None:
@@ -62,16 +64,16 @@ def _sheets(source: Source) -> dict[str, CalamineSheet]:
 
 
 def _header(sheet: CalamineSheet, expected: set[str]) -> tuple[int, int, list[str]]:
-    """How many expected columns it has, its row's number, and its names."""
+    """Find the header row. Return its count of expected columns, its number, and its names."""
     candidates = []
     for number, row in enumerate(islice(sheet.iter_rows(), _HEADER_WITHIN_ROWS), 1):
         keys = {column_key(each) for each in row if isinstance(each, str)} - {""}
         rank = len(keys & expected), len(keys) > max(1, len(row) / 2), -number
         candidates.append((rank, [as_text(each) or "" for each in row]))
-    (found, _, before), names = max(candidates)
-    return found, -before, names
+    (found, _, negated_number), names = max(candidates)
+    return found, -negated_number, names
 
 
 def _as_shown(cell: object) -> object:
-    """A number that has lost digits is written as a spreadsheet shows it, so it is no id."""
+    """Write a number that has lost digits with an exponent, so that it cannot pass for an id."""
     return f"{cell:.14E}" if isinstance(cell, float) and abs(cell) >= _ROUNDED_FROM else cell

@@ -65,12 +65,14 @@ def backtest(
     compared = {name: played[name] for name in ("published", strongest.policy, usual.policy)}
 
     progress("Finding the ceiling")
-    drift, caveats = (
-        measure_drift(scored, bundle),
-        find_caveats(days, played["published"].reviewed, seed),
+    drift = measure_drift(scored, bundle)
+    caveats = find_caveats(days, played["published"].reviewed, seed)
+    warnings = caveats + [
+        text for each in bundles if (text := _training_overlap_warning(days, each))
+    ]
+    warnings += filter(
+        None, [_cold_profiles_warning(history, bundle), _rounded_times_warning(days)]
     )
-    warnings = caveats + [text for each in bundles if (text := _overlap(days, each))]
-    warnings += filter(None, [_coldness(history, bundle), _rounding(days)])
     if drift.retrain_reasons:
         warnings.append(f"Retraining is due: {'; '.join(drift.retrain_reasons)}.")
     for text in warnings:
@@ -96,7 +98,7 @@ def backtest(
     return Backtest(summary, bundle, days)
 
 
-def _coldness(history: History, bundle: Bundle) -> str | None:
+def _cold_profiles_warning(history: History, bundle: Bundle) -> str | None:
     warm_seconds = history.times[0] - (history.whole or history).times[0]
     needed_seconds = max(bundle.manifest.fit.warm_up_seconds.values(), default=0.0)
     if warm_seconds >= needed_seconds:
@@ -107,7 +109,7 @@ def _coldness(history: History, bundle: Bundle) -> str | None:
     )
 
 
-def _rounding(days: ScoredDays) -> str | None:
+def _rounded_times_warning(days: ScoredDays) -> str | None:
     if (seconds := days.uptime.rounded_to_seconds) == BIN_SECONDS:
         return None
     return (
@@ -116,7 +118,7 @@ def _rounding(days: ScoredDays) -> str | None:
     )
 
 
-def _overlap(days: ScoredDays, bundle: Bundle) -> str | None:
+def _training_overlap_warning(days: ScoredDays, bundle: Bundle) -> str | None:
     facts, times = bundle.manifest.history, days.history.times
     within = (times >= facts.start) & (times <= (facts.end or np.inf))
     seen = np.isin(days.days[np.unique(days.day_of_row[within])], facts.days).sum()

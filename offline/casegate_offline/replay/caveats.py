@@ -20,7 +20,9 @@ def find_caveats(days: ScoredDays, reviewed: Floats, seed: int) -> list[str]:
     """`reviewed` is the share of draws in which the published policy reviewed each row."""
     disagreement = _disagreement(days, np.ones(len(reviewed)), "all transactions")
     disagreement = disagreement or _disagreement(days, reviewed, "the transactions reviewed")
-    return [text for text in (disagreement, blindness(days), _idleness(days, seed)) if text]
+    return [
+        text for text in (disagreement, blindness(days), _overstaffing_warning(days, seed)) if text
+    ]
 
 
 def _disagreement(days: ScoredDays, weights: Floats, which: str) -> str | None:
@@ -38,7 +40,7 @@ def _disagreement(days: ScoredDays, weights: Floats, which: str) -> str | None:
     )
 
 
-def _idleness(days: ScoredDays, seed: int) -> str | None:
+def _overstaffing_warning(days: ScoredDays, seed: int) -> str | None:
     analysts, arrivals = max(days.config.roster()), np.ones(len(days.arrivals), bool)
     staffed = days.stream(seed).head_counts > 0
 

@@ -54,7 +54,7 @@ def _against(
 def _paired_interval(
     days: ScoredDays, one: Sequence[float], other: Sequence[float]
 ) -> Interval | None:
-    """Student's, for the mean difference a day. Only whole days give its width."""
+    """The paired 95% t-interval for the mean daily difference. Only whole days set its width."""
     gaps = np.subtract(one, other)
     centre, whole = float(gaps.sum()) / days.whole_days, gaps[days.coverage == 1]
     if len(whole) < 2:

@@ -75,6 +75,8 @@ def _capacity(staffed: Integers, survival: float) -> Floats:
 
 
 class _Dual:
+    """The dual of the linear programme, as a function of the charge in each cell."""
+
     def __init__(
         self, capacity: Floats, survivals: Floats, places: Integers, loads: Floats, gains: Floats
     ) -> None:
@@ -109,6 +111,7 @@ class _Dual:
         return float(self._capacity @ charges + self._surplus(charges).max(axis=0).clip(0).sum())
 
     def _smoothed(self, scaled: Floats, unit: float, width: float) -> tuple[float, Floats]:
+        """The dual's value and gradient, with each maximum replaced by a log-sum-exp."""
         surplus = self._surplus(unit * scaled) / width
         best = surplus.max(axis=0)
         near = np.flatnonzero(best > -12)

@@ -25,12 +25,10 @@ def headline(result: Replay) -> str:
     ours, team = result.policies["published"], f"With {result.gain.analysts} analysts, casegate"
     if not (parts := ours.loss_parts):
         return f"{team} reviews {ours.expected_per_day:,.0f} worth of expected fraud a day."
-    total = (
-        f"loses {ours.loss_per_day:,.0f} a day by the labels"
-        if ours.loss_per_day is not None
-        else ""
-    )
-    total = total or f"expects to lose {ours.expected_loss_per_day:,.0f} a day"
+    if ours.loss_per_day is not None:
+        total = f"loses {ours.loss_per_day:,.0f} a day by the labels"
+    else:
+        total = f"expects to lose {ours.expected_loss_per_day:,.0f} a day"
     return (
         f"{team} {total}: {parts.missed_fraud:,.0f} to missed fraud, {parts.declined_good:,.0f} to "
         f"good payments declined, and {parts.review_fees:,.0f} in review fees. It declines "
@@ -49,8 +47,11 @@ def comparisons(result: Replay) -> list[str]:
     gain = result.gain
     saves_staff = result.usual.is_gain and gain.analysts_to_match != gain.analysts
     if result.usual.measure == "expected" and saves_staff and not result.caveats:
-        needed = f"about {gain.analysts_to_match}" if gain.analysts_to_match else None
-        lines[-1] += f" It would need {needed or f'over {gain.analysts_tried}'} analysts to match."
+        if gain.analysts_to_match:
+            needed = f"about {gain.analysts_to_match}"
+        else:
+            needed = f"over {gain.analysts_tried}"
+        lines[-1] += f" It would need {needed} analysts to match."
     return lines
 
 

@@ -69,6 +69,7 @@ def _svg(axes: Axes, *, from_zero: bool = True) -> Markup:
     figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None})
     svg = text.getvalue()
     svg = re.sub(r"<metadata>.*?</metadata>| xmlns(:\w+)?=\"[^\"]*\"", "", svg, flags=re.DOTALL)
+    # Drop the fonts, so that the page's own apply, and the group ids, which repeat across charts.
     svg = re.sub(r"font-family: [^;\"]*;?|<g id=\"[^\"]*\"", lambda m: "<g" * (m[0][0] == "<"), svg)
     return Markup(svg[svg.index("<svg") :])
 
@@ -99,10 +100,8 @@ class Occupancy:
             label, days = POLICIES["two-cutoffs"][0], days.unfiltered
             usual = policies.two_cutoffs(days, seed, *tuned.two_cutoffs)
         else:
-            label, usual = (
-                "Fixed cut-off",
-                policies.score_cutoff(days, seed, tuned.score_cutoffs[0]),
-            )
+            label = "Fixed cut-off"
+            usual = policies.score_cutoff(days, seed, tuned.score_cutoffs[0])
         self._cases = {
             OURS: (self._opened, self._opened + self._seconds),
             label: (usual, usual + days.stream(seed).review_seconds),

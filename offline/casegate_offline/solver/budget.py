@@ -9,6 +9,8 @@ from casegate_offline.solver.problem import Problem
 
 @dataclass(frozen=True)
 class Cost:
+    """Estimated time and peak memory. Adding two gives the cost of running one after the other."""
+
     seconds: float = 0.0
     memory_bytes: float = 0.0
 

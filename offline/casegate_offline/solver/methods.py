@@ -30,6 +30,8 @@ _SIMULATED_ARRIVALS = 5_000_000
 
 @dataclass(frozen=True)
 class Method:
+    """A way to solve a problem, with its options."""
+
     name: MethodName = "exact"
     clusters: int | None = None
     time_step: float | None = None
@@ -58,6 +60,8 @@ class Method:
 
 @dataclass(frozen=True)
 class Solution:
+    """The policy that a method found, and what it earns in a period."""
+
     method: MethodName
     #: None only where the caller asked the exact solver not to keep it.
     table: ThresholdTable | None

@@ -19,6 +19,8 @@ Positive = Annotated[float, Meta(gt=0, le=1e15)]
 
 
 class Prices(Protocol):
+    """The distribution of one class's prices."""
+
     def tail(self, price: Floats) -> Floats: ...
 
     def shortage(self, price: Floats) -> Floats: ...
@@ -60,6 +62,8 @@ class Exponential(Section, frozen=True, tag_field="kind", tag="exponential"):
 
 
 class Samples(Section, frozen=True, dict=True, tag_field="kind", tag="samples"):
+    """The empirical distribution of observed prices."""
+
     values: Annotated[Sequence[Annotated[float, Meta(ge=0, le=1e15)]], Meta(min_length=1)]
 
     @cached_property

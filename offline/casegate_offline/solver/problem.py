@@ -28,7 +28,7 @@ class Problem:
     """What the solver is given."""
 
     classes: tuple[ReviewClass, ...]
-    #: These split the period equally.
+    #: The head count in each of as many equal parts of the period.
     head_counts: tuple[int, ...]
     horizon: Horizon
     period_seconds: float

@@ -15,6 +15,8 @@ PerHour = Annotated[float, Meta(ge=0, le=1e9)]
 
 
 class Rates(Protocol):
+    """One class's arrival rate through the period."""
+
     def at(self, share: Floats) -> Floats: ...
 
     def breaks(self) -> Floats:

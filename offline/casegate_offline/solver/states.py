@@ -12,6 +12,8 @@ from casegate_engine.bundle.table import state_count
 
 @dataclass(frozen=True)
 class States:
+    """The busy counts of every state, and the states one arrival or completion away."""
+
     #: (classes, states) busy counts.
     counts: Integers
     #: (classes, states with a free analyst) the state after accepting one of that class.

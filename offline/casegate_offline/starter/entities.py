@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from casegate_engine.arrays import Cells
 from casegate_offline.reading.suspects import CARD_NAME, holds_card_numbers
 
-# By the name of the profile, what such a column is called. The first found is each one's partner.
+# For each profile, a pattern for the name of its column. The order matters, since the first
+# profile that is found becomes the default partner of the others.
 _NAMES = {
     "card": CARD_NAME.pattern,
     "customer": (

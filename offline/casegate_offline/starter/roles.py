@@ -66,7 +66,7 @@ class Roles:
         return next(iter(self._best("probability", shares).keys), None)
 
     def _best(self, role: str, fitting: list[str], *, alone: bool = False) -> Guess:
-        """Choose by name. With `alone`, a column that has no rival needs no telling name."""
+        """Choose by name. With `alone`, a sole candidate is chosen whatever its name."""
 
         def rank(key: str) -> tuple[bool, int, int, int]:
             strength = names.hint_strength(role, key)
@@ -167,7 +167,7 @@ class Roles:
         return guess if guess.keys else Guess(likely[:1], likely[1:])
 
     def _is_unique(self, key: str) -> bool:
-        """On every row, but for a few flaws and for rows that were exported twice."""
+        """Whether every row has its own value, apart from a few flaws and duplicated rows."""
         sample, cells = self._samples[key], self._table.columns[key]
         if np.mean([read_id(each) is not None for each in sample.tolist()]) < 0.95:
             return False
@@ -215,8 +215,11 @@ def _counts_up(cells: Cells) -> bool:
 
 
 def _fraud_words(words: Counter[str]) -> list[str] | None:
-    """Those that mean fraud, or None if these are no labels. Of two unknown words, the rarer."""
-    if words and all(read_truth(word) is not None for word in words):
+    """The words that mean fraud, or None if the words are not labels.
+
+    Of two words that say nothing either way, the rarer is taken to mean fraud.
+    """
+    if words and _are_flags(words):
         return [word for word in words if read_truth(word)]
     named = [word for word in words if _FRAUD_WORD.search(column_key(word))]
     if 0 < len(named) < len(words) or len(words) != 2:

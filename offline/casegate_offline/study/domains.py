@@ -46,9 +46,11 @@ _SIZES = {
 
 @dataclass(frozen=True)
 class Domain:
+    """A problem, with the episodes on which every method's policy is scored."""
+
     name: str
     problem: Problem
-    #: Draws of the same episodes, where those are real days and so too few.
+    #: Real days are few, so they are repeated with new review times. Synthetic ones have one draw.
     draws: Sequence[Episodes]
     synthetic: bool = True
 

@@ -37,6 +37,8 @@ QUICK = StudySize(("small-sinusoid", "small-step"), 100, (10, 30), 5.0, (100, 30
 
 
 class Trial(Struct, frozen=True):
+    """One method's result on one domain, which is a row of `results.csv`."""
+
     domain: str
     synthetic: bool
     method: str
@@ -44,7 +46,7 @@ class Trial(Struct, frozen=True):
     time_step: float | None
     reward: float
     standard_error: float
-    #: Of the exact policy's reward. Its error is small, as both met the same episodes.
+    #: The reward as a share of the exact policy's. Its error is small, as the episodes are shared.
     share: float
     share_error: float
     planned_value: float | None

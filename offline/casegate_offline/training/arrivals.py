@@ -16,6 +16,7 @@ from casegate_engine.arrays import Flags, Floats, Integers
 from casegate_engine.daytime import BIN_SECONDS, HOUR, weekdays_of
 from casegate_offline.evaluation.uptime import Uptime, smoothed_rates
 
+# Two ways to group the weekdays: each by itself, or Monday to Friday against the weekend.
 _EACH_DAY, _WEEKENDS = np.arange(7), np.arange(7) // 5
 _WEEKDAY_WIDTHS_IN_BINS = (3, 9, 24, 144)
 # Weekday curves are used if they leave under this share of the daily curve's error. With two or
@@ -56,7 +57,8 @@ def _weekday_factors(uptime: Uptime, counts: Floats, daily: Floats) -> Floats | 
         return None
     choices = [(g, width) for g in (_WEEKENDS, _EACH_DAY) for width in _WEEKDAY_WIDTHS_IN_BINS]
     groups, width = best = min(choices, key=error)
-    if error(best) > _WEEKLY_ERROR * min(error((np.zeros(7, int), w)) for _, w in choices[:4]):
+    daily_error = min(error((np.zeros(7, int), each)) for each in _WEEKDAY_WIDTHS_IN_BINS)
+    if error(best) > _WEEKLY_ERROR * daily_error:
         return None
     return np.array([factors(groups[weekdays] == group, width) for group in groups])
 

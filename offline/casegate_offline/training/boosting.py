@@ -39,6 +39,8 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Size:
+    """How large each tree is, and the learning rate that goes with that."""
+
     leaves: int
     learning_rate: float
 
@@ -100,7 +102,7 @@ class Examples:
 def side_by_side(
     work: Callable[[Task], Outcome], tasks: Sequence[Task], report: Callable[[float], None]
 ) -> list[Outcome]:
-    """On shared cores, several fits at once are much faster than threads within one fit."""
+    """Run the tasks in parallel. On shared cores, that is much faster than threads in one fit."""
     outcomes: list[Outcome] = []
     report(0.0)
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
@@ -111,5 +113,5 @@ def side_by_side(
 
 
 def model_text(booster: lightgbm.Booster) -> str:
-    """What follows the trees describes this machine, and would change the bundle's id."""
+    """The model up to its last tree. The rest depends on the machine, and would change the id."""
     return "".join(booster.model_to_string().partition("end of trees\n")[:2])

@@ -154,7 +154,7 @@ def _first_label_at(history: History) -> float:
 
 
 def _reports_untried(labelled: History) -> bool:
-    """Whether the rows that a trial learns from have had under a week of reports."""
+    """Whether the training rows of the last selection fold saw under a week of fraud reports."""
     fold = choosing_folds(labelled.labels)[-1]
     return bool(labelled.times[fold.start] < _first_label_at(labelled) + WEEK)
 
@@ -168,7 +168,11 @@ def _dropped_groups(offered: tuple[Feature, ...], kept: tuple[Feature, ...]) -> 
 
 
 def _warm_up_seconds(features: tuple[Feature, ...], labelled: History) -> dict[str, float]:
-    """As far as a profile's features look back, or half of what the last training row had."""
+    """How much history each profile needs before it is warm.
+
+    That is as far as its features look back, but at most half of the history that preceded the
+    last training row.
+    """
     start = (labelled.whole or labelled).times[0]
     most = float(labelled.times[-1] - start) / 2 // (DAY / 10) * (DAY / 10)
     needs: dict[str, float] = {}
@@ -184,7 +188,7 @@ def _warm_up_seconds(features: tuple[Feature, ...], labelled: History) -> dict[s
 def _calibrate(margins: Floats, labels: Floats, times: Floats) -> Calibration:
     """Platt scaling, with more weight on the latest rows, which the days ahead resemble most."""
     weights = 0.5 ** ((times[-1] - times) / _HALF_LIFE_SECONDS)
-    # Where frauds are few, the latest alone are too few to go by.
+    # Every row gets a base weight too, so that older frauds still count where frauds are few.
     weights += LEAST_OF_EACH_LABEL / max(labels.sum(), 1)
     rate = (weights @ labels + 0.5) / (weights.sum() + 1)
     slope, intercept = 0.0, float(np.log(rate / (1 - rate)))
@@ -192,7 +196,8 @@ def _calibrate(margins: Floats, labels: Floats, times: Floats) -> Calibration:
         centre = float(margins.mean())
         fit = LogisticRegression(C=100, tol=1e-8, max_iter=1000)
         fit.fit(margins[:, None] - centre, labels, weights)
-        if fit.coef_[0, 0] > 0:  # Or there is no signal, and noise would turn the ranking over.
+        # A negative slope is noise from scores with no signal, and would reverse the ranking.
+        if fit.coef_[0, 0] > 0:
             slope = float(fit.coef_[0, 0])
             intercept = float(fit.intercept_[0]) - slope * centre
     # Rounding hides the last digits, which depend on the linear algebra's threads.

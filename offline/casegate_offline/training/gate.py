@@ -35,6 +35,8 @@ _SEEDS = range(10)
 
 @dataclass(frozen=True)
 class GateResult:
+    """Whether to publish the candidate, and the reason that the user is shown."""
+
     publish: bool
     reason: str
 

@@ -151,10 +151,8 @@ def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) ->
         return GateResult(False, f"bundle {current.id} was fitted on the latest labelled days")
     theirs = held_out
     if not reads_alike(current.config, candidate.config):
-        theirs, ids = (
-            read_history(job.file, current.config, known=current.manifest.spelling),
-            set(held_out.ids),
-        )
+        theirs = read_history(job.file, current.config, known=current.manifest.spelling)
+        ids = set(held_out.ids)
         theirs = theirs.take(np.array([each in ids for each in theirs.ids]))
     if not np.array_equal(theirs.ids, held_out.ids):
         return GateResult(

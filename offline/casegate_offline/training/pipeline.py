@@ -102,7 +102,11 @@ def _check_history(history: History, config: Config) -> None:
 def _learn_arrivals(
     days: ScoredDays, unscored: History, uptime: Uptime
 ) -> tuple[Floats, tuple[Floats, ...]]:
-    """The earliest rows have no score. Each counts as its class's share of an arrival."""
+    """Return the arrival rates and the sorted prices of each class.
+
+    The earliest rows have no score. Each counts as a fraction of an arrival: the share of its
+    class's scored rows that are arrivals.
+    """
     if len(days.arrivals) < _LEAST_ARRIVALS:
         raise CasegateError(_why_few_arrivals(days))
     by_class, prices = [], []

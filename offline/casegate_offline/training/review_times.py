@@ -32,7 +32,7 @@ class _Ended(msgspec.Struct):
 def learn_review_times(path: Path, config: Config, desk: str, encoding: str | None) -> Config:
     """Give each class the exponential's maximum-likelihood mean: time spent over reviews done.
 
-    An expired case is censored. It lasted at least that long, so its time counts, and it does not.
+    An expired case is right-censored: it adds to the time spent, but not to the reviews done.
     """
     seconds: defaultdict[str, float] = defaultdict(float)
     completed: Counter[str] = Counter()

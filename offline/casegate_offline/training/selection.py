@@ -53,7 +53,7 @@ def choose_size(examples: Examples, progress: Progress) -> tuple[Size, int]:
     report = partial(progress, "Choosing the classifier's size")
     trials = side_by_side(partial(_trial, examples), SIZES, report)
     best = min(range(len(SIZES)), key=lambda place: trials[place].losses.mean())
-    # More rows bear more trees than the fold's did.
+    # The final fit has more rows than the fold had, so it can support more trees.
     return SIZES[best], min(MAX_TREES, round(1.2 * trials[best].trees))
 
 

@@ -1,4 +1,4 @@
-"""Settings that are chosen by replaying the training days: ours, and the baselines' alike."""
+"""Tunes the baselines' cut-offs and the waiting discount, by replaying the training days."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -82,7 +82,7 @@ def _with_cutoffs_for_costs(tuned: Baselines, days: ScoredDays, costs: Costs) ->
 
 
 def _search(earned: Callable[[float], float]) -> float:
-    """The best share: by halving from all down to one in 4,000, and then around the best."""
+    """Find the share that earns most: try 1, 1/2, ... 1/4096, then a finer grid near the best."""
     near = max(_HALVINGS, key=earned) * 2 ** np.linspace(-0.875, 0.875, 15)
     return float(max(near.clip(max=1), key=earned))
 
@@ -108,7 +108,7 @@ def _best_share(
 
 
 def tune_waiting_discount(days: ScoredDays, bundle: Bundle, progress: Progress) -> WaitingDiscount:
-    """Climb to the discount with which the real desk earns the most."""
+    """Find the discount with which the real desk earns the most, by hill climbing."""
     if not days.config.desk.max_wait_seconds:
         return WaitingDiscount()
     recent = days.history.times > days.history.times[-1] - _DISCOUNT_DAYS * DAY

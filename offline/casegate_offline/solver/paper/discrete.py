@@ -29,6 +29,8 @@ NEGLIGIBLE = 1e-14
 
 
 class Space(Protocol):
+    """What value iteration runs over: the states themselves, or clusters of them."""
+
     size: int
     #: The row of each state, or None where each is its own.
     clusters: Integers | None

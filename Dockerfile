@@ -1,4 +1,11 @@
-FROM python:3.12-slim
+# Kernels are compiled into the image, for every processor of its architecture that Polars runs on.
+FROM python:3.12-slim AS base-amd64
+ENV NUMBA_CPU_NAME=x86-64-v3
+FROM python:3.12-slim AS base-arm64
+ENV NUMBA_CPU_NAME=generic
+
+FROM base-${TARGETARCH}
+ENV NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/home/casegate/compiled HOME=/home/casegate
 
 # LightGBM needs OpenMP.
 RUN apt-get update \
@@ -11,11 +18,13 @@ COPY pyproject.toml README.md /src/
 COPY casegate /src/casegate
 COPY engine /src/engine
 COPY offline /src/offline
-RUN pip install --no-cache-dir /src && rm -rf /src
+RUN HOME=/root pip install --no-cache-dir '/src[avro]' && rm -rf /src
 
 USER 10001
 WORKDIR /var/lib/casegate
-# Compiled kernels go on the volume, so that only the first start pays for them.
-ENV HOME=/home/casegate NUMBA_CACHE_DIR=/var/lib/casegate/compiled
+# The demo compiles what training and replay use, and the rehearsal what a worker does.
+RUN casegate demo --out /tmp/demo \
+    && python -m casegate_engine.rehearsal /tmp/demo/store \
+    && rm -rf /tmp/demo
 ENTRYPOINT ["casegate"]
 CMD ["--help"]

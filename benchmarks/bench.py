@@ -51,8 +51,7 @@ class Bench:
         with closing(rig):
             self.fill(rig, islice(self.events, backlog))
             yield rig
-        with rig.admin() as kafka:  # Or they fill the page cache, which slows what follows.
-            kafka.delete_topics([each for each in kafka.list_topics() if rig.topics.prefix in each])
+        rig.delete_topics()  # Or they fill the page cache, which slows what follows.
 
     def fill(self, rig: Rig, events: Iterator[bytes], topic: str | None = None) -> None:
         async def send() -> None:

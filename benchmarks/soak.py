@@ -22,17 +22,20 @@ BROKER = "kill a broker"
 
 
 def deck(cluster: Cluster, seed: int) -> list[tuple[str, Callable[..., float | None]]]:
-    """One round: every kind of fault, and every step of the commit, in a seeded order."""
+    """One round: every kind of fault, and every step of the commit, in a seeded order.
+
+    The rounds kill the brokers in turn.
+    """
     kinds: list[tuple[str, Callable[..., float | None]]] = [
         *[("kill at random", faults.kill_at_random)] * 4,
         *[(f"kill {s}", partial(faults.kill_in_commit, step=s)) for s in faults.COMMIT_STEPS],
         ("join and leave", faults.join_and_leave),
         ("freeze", faults.freeze),
-        ("failed send", faults.failed_send),
+        *[("failed send", faults.failed_send)] * 2,
         ("lost answer", faults.lost_answer),
-        *[("switch and roll back", faults.switch_and_roll_back)] * 2,
+        *[("switch and roll back", faults.switch_and_roll_back)] * 3,
         ("damaged bundle", faults.damaged_bundle),
-        *[(BROKER, partial(faults.kill_one_broker, cluster=cluster, number=n)) for n in range(3)],
+        (BROKER, partial(faults.kill_one_broker, cluster=cluster, number=seed % 3)),
     ]
     assert len(kinds) == ROUND
     return random.Random(seed).sample(kinds, ROUND)
@@ -48,21 +51,25 @@ def main() -> None:
     done: Counter[str] = Counter()
     pauses: defaultdict[str, list[float]] = defaultdict(list)
     events, started = 0, time.monotonic()
-    for seed in range(options.seed, options.seed + options.faults // ROUND):
-        folder, rng = Path(tempfile.mkdtemp(prefix=f"casegate-soak-{seed}-")), random.Random(seed)
-        report("round", seed=seed, logs=str(folder))
-        with (
-            Cluster(folder, version=options.kafka) as cluster,
-            faults.under_load(cluster.address, folder, seed, options.rate) as rig,
-        ):
-            for name, fault in deck(cluster, seed):
-                pause = fault(rig, rng)
-                pauses["broker" if name == BROKER else "worker"] += [pause] if pause else []
-                done[name] += 1
-                report("fault", kind=name, pause_seconds=pause)
-        shutil.rmtree(folder)  # A round that fails keeps its logs.
-        events += rig.audited.events
-        report("clean", seed=seed, events=rig.audited.events)
+    folder = Path(tempfile.mkdtemp(prefix="casegate-soak-"))
+    report("logs", folder=str(folder))
+    with Cluster(folder, version=options.kafka, short_lived=False) as cluster:
+        for seed in range(options.seed, options.seed + options.faults // ROUND):
+            (work := folder / f"round-{seed}").mkdir()
+            rng = random.Random(seed)
+            with faults.under_load(cluster.address, work, seed, options.rate) as rig:
+                for name, fault in deck(cluster, seed):
+                    began = time.monotonic()
+                    pause = fault(rig, rng)
+                    pauses["broker" if name == BROKER else "worker"] += [pause] if pause else []
+                    done[name] += 1
+                    report(
+                        "fault", kind=name, pause_seconds=pause, seconds=time.monotonic() - began
+                    )
+            rig.delete_topics()
+            events, minutes = events + rig.audited.events, (time.monotonic() - started) / 60
+            report("clean", seed=seed, events=rig.audited.events, minutes=minutes)
+    shutil.rmtree(folder)  # A run that fails keeps its logs.
     report(
         "soak",
         faults=done.total(),

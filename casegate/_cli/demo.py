@@ -70,8 +70,10 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
     store, config = Store(out / "store"), read_config(out / "casegate.toml")
     say(f"The costs are examples. They are in {out / 'casegate.toml'}.\n")
     say(f"1. Training on days {training.days} of {source}\n")
-    with progress_bar() as progress:
+    # Meanwhile another core compiles what the second step needs.
+    with _running("casegate_engine.rehearsal") as compiling, progress_bar() as progress:
         trained = run_job(Job(training, config, store, publish=True), progress)
+        compiling.wait()
     print_trained(trained)
 
     say(f"\n2. Deciding days {held_out.days}, {'through Kafka' if kafka else 'in this process'}\n")
@@ -119,10 +121,10 @@ def _through_kafka(history: History, store: Store, watch_speed: float | None) ->
         connection = Connection(stack.enter_context(LocalBroker(Path(folder))).address)
         partitions = create_topics(connection, topics)
         where = ["--broker", connection.servers, "--store", str(store.path)]
-        stack.enter_context(_running("serve", *where, "--completions", "simulated"))
+        stack.enter_context(_running("casegate", "serve", *where, "--completions", "simulated"))
         if watch_speed:
             port = free_port()
-            stack.enter_context(_running("dashboard", *where, "--port", str(port)))
+            stack.enter_context(_running("casegate", "dashboard", *where, "--port", str(port)))
             history = history.take(history.times // DAY == history.times[0] // DAY)
             say(f"Open http://127.0.0.1:{port}/ to watch a day pass in {DAY / watch_speed:.0f} s.")
         events = paced_events(
@@ -137,12 +139,12 @@ def _through_kafka(history: History, store: Store, watch_speed: float | None) ->
 
 
 @contextmanager
-def _running(*arguments: str) -> Iterator[None]:
+def _running(module: str, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
     # The user's own CASEGATE_* settings are meant for their real broker.
     plain = {name: value for name, value in os.environ.items() if not name.startswith("CASEGATE_")}
-    with subprocess.Popen([sys.executable, "-m", "casegate", *arguments], env=plain) as process:
+    with subprocess.Popen([sys.executable, "-m", module, *arguments], env=plain) as process:
         try:
-            yield
+            yield process
         finally:
             process.terminate()
 

@@ -40,7 +40,7 @@ def decide(
 ) -> None:
     """Run the engine as a filter: JSON Lines in, JSON Lines out.
 
-    Cases that are open, and transactions that wait, at the end of the input stay so.
+    At the end of the input, open cases stay open, and waiting transactions get no decision.
 
     \b
     Example:

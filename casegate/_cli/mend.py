@@ -56,7 +56,9 @@ def migrate(
     ] = None,
     source_start: Annotated[
         str | None,
-        Option(metavar="WHERE", help="Where to go on in its partitions that left no trace."),
+        Option(
+            metavar="WHERE", help="Where to resume source partitions whose position is unknown."
+        ),
     ] = None,
     desk: DeskName = "default",
     event_format: EventFormat = "json",

@@ -1,6 +1,7 @@
-"""Names for array types, and the decorator that compiles every kernel."""
+"""Names for array types, and the decorators that compile every kernel."""
 
 import inspect
+import logging
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
@@ -26,6 +28,34 @@ class Table(Protocol):
 
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+#: What the kernels of each folder are, for a user who waits while they compile.
+_PURPOSES = {
+    "decoding": "the JSON scanner",
+    "profiles": "the profiles",
+    "scoring": "the scorer",
+    "stream": "the reader and writer of Kafka's batches",
+    "solver": "the solver",
+    "evaluation": "the baselines",
+}
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Numba tells its listeners only of a kernel that it did not find on disk."""
+
+    def __init__(self) -> None:
+        self._unannounced = dict(_PURPOSES)
+
+    def on_start(self, started: Any) -> None:
+        package, folder, *_ = f"{started.data['dispatcher'].py_func.__module__}.".split(".")
+        if package.startswith("casegate") and (purpose := self._unannounced.pop(folder, None)):
+            logging.getLogger("casegate").info("Compiling %s, for this first use only...", purpose)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more need be said."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(
@@ -47,3 +77,10 @@ def compiled(
         return cast(Kernel, jit(kernel))
 
     return decorate
+
+
+def inlined(kernel: Kernel) -> Kernel:
+    """A part of a kernel, which makes no array and is called only from other kernels."""
+    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    jit = numba.njit(error_model="numpy", forceinline=True, _nrt=False, **no_wrappers)
+    return cast(Kernel, jit(kernel))

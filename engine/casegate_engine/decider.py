@@ -260,7 +260,7 @@ def _stretches(fields: Fields, addresses: list[object], kinds: list[object]) -> 
         starts |= [kind is not None for kind in kinds]
     starts[1:] |= starts[:-1].copy()
     if fields.has("_desk") and len(starts) > 1:
-        # Only texts are compared, since values such as 1 and true are equal and are quoted apart.
+        # Only texts are compared. Python takes 1 and true for equal, and their dead letters differ.
         starts[1:] |= [
             this is not last and (type(this) is not str or this != last)
             for last, this in pairwise(addresses)

@@ -20,7 +20,6 @@ TRANSACTION_SECONDS = 10
 
 @dataclass(slots=True)
 class Record:
-    partition: int
     offset: int
     key: bytes | None
     value: bytes | None
@@ -78,7 +77,7 @@ class Kafka:
 
     def append(self, where, key, value, headers=None, transactional_id=None):
         log, stamp = self.logs[where], int(self.wall_time() * 1000)
-        record = Record(where.partition, log.end, key, value, stamp, tuple(headers or ()))
+        record = Record(log.end, key, value, stamp, tuple(headers or ()))
         log.records.append(record)
         log.end += 1
         if transactional_id:

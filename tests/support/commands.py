@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 from casegate._cli import main
+from casegate_engine.decoding.json_object import loads
 
 COMMAND = [sys.executable, "-m", "casegate"]
 
@@ -26,7 +27,7 @@ class Ran:
 
     @property
     def records(self):
-        return [json.loads(line) for line in self.out.splitlines()]
+        return [loads(line.encode()) for line in self.out.splitlines()]
 
 
 def as_lines(events):

@@ -6,6 +6,7 @@ Each leaves one worker running, and returns the seconds that decisions paused af
 import signal
 import time
 from contextlib import contextmanager
+from itertools import cycle
 
 from casegate_engine.bundle.store import Store
 from tests.support.bundles import COSTS, PROFILES, bundle_of, profiled_bundle, store_of, traffic
@@ -40,14 +41,18 @@ def under_load(address, folder, seed, per_second=100):
     rig.create_source(2, replicas=address.count(",") + 1)
     rig.is_for_source = lambda e: isinstance(e, dict) and "at" in e and e["_desk"] == "default"
 
+    rig.sabotage, strays = ["none", "0"], cycle([0] * 9 + [1])
+
     def partition_of(event):
-        return (rig.home(event) + (len(str(event)) % 10 == 0)) % 3
+        return (rig.home(event) + next(strays)) % 3
 
     try:
         with rig.load(traffic(seed, DESKS), per_second, partition_of):
             rig.start().working()
             yield rig
-        rig.audit()
+        time.sleep(1.5)  # By then the worker has asked where the source ends.
+        [worker] = rig.alive
+        worker.ready().until(lambda: not worker.metric("casegate_source_lag"), "the source")
         # This ends all waiting, and so the ticks, before the topics are compared.
         rig.send([{"_event": "tick", "_desk": desk, "time": 1e8} for desk in DESKS])
         rig.audited = rig.verify(first)
@@ -62,11 +67,24 @@ def replace_killed(rig):
 
 
 def sabotage(rig, rng, fault):
-    [old] = rig.alive
-    old.stop()
-    worker = rig.start(sabotage=[fault, str(rng.randint(2, 12))])
-    wait_until(lambda: f"SABOTAGED {fault}" in worker.log, fault)
+    [worker] = rig.alive
+    strikes = worker.working().log.count("SABOTAGED")
+    worker.arm(fault, rng.randint(2, 12))
+    wait_until(lambda: worker.log.count("SABOTAGED") > strikes, fault)
     return worker
+
+
+def _recoveries(worker):
+    return worker.metric("casegate_recoveries_total")
+
+
+def _recovers_from(rig, rng, fault, error):
+    """The worker's partition fails once more, with this error in its log, and then goes on."""
+    before = _recoveries(rig.alive[0])
+    worker = sabotage(rig, rng, fault)
+    worker.until(lambda: _recoveries(worker) > before, f"the {fault} to be noticed")
+    assert error in worker.log
+    worker.ready().working()
 
 
 def kill_at_random(rig, rng):
@@ -93,23 +111,22 @@ def join_and_leave(rig, rng):
 
 def freeze(rig, rng):
     """Frozen with a transaction open, replaced, and woken to try its commit."""
+    before = _recoveries(rig.alive[0])
     frozen = sabotage(rig, rng, "freeze-before-commit")
     successor = rig.start().working().ready()
     assert successor.get("/readyz")[1] == "serving partitions [0, 1, 2]\n"
     frozen.process.send_signal(signal.SIGCONT)
-    frozen.until(lambda: frozen.metric("casegate_recoveries_total"), "its commit to fail").working()
+    frozen.until(lambda: _recoveries(frozen) > before, "its commit to fail").working()
     rng.choice([frozen, successor]).stop()
     rig.alive[0].working()
 
 
 def failed_send(rig, rng):
-    worker = sabotage(rig, rng, "failed-send")
-    worker.until(lambda: "MessageSizeTooLarge" in worker.log, "the send to fail").ready().working()
+    _recovers_from(rig, rng, "failed-send", "MessageSizeTooLarge")
 
 
 def lost_answer(rig, rng):
-    worker = sabotage(rig, rng, "lost-answer")
-    worker.until(lambda: "TimeoutError" in worker.log, "the deadline").ready().working()
+    _recovers_from(rig, rng, "lost-answer", "TimeoutError")
 
 
 def broker_restart(rig, rng, broker):

@@ -1,30 +1,37 @@
 """Workers, topics and a load on a real broker."""
 
 import asyncio
-import json
 import os
+import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import urllib.error
 import urllib.request
 import uuid
 from collections import defaultdict, deque
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import cache
+from pathlib import Path
 
+from confluent_kafka import Producer
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 from prometheus_client.parser import text_string_to_metric_families
 
 from casegate._broker import QUICK_JAVA, free_port, java_command
 from casegate_engine.audit.reading import audit_topics
+from casegate_engine.decoding.json_object import loads
 from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.log import open_log
 from casegate_engine.stream.topics import Topics, create_topics, home_partition
 from tests.support.commands import COMMAND, as_bytes, as_lines, run
 
 LOOPBACK_ONLY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_home_partition = cache(home_partition)
 
 
 def wait_until(condition, what, seconds=60):
@@ -73,7 +80,8 @@ class RunningWorker:
         return fetch(f"http://127.0.0.1:{self.port}{route}")
 
     def metric(self, name, **labels):
-        families = text_string_to_metric_families(self.get("/metrics")[1])
+        lines = self.get("/metrics")[1].splitlines(keepends=True)
+        families = text_string_to_metric_families("".join(e for e in lines if e.startswith(name)))
         samples = [each for family in families for each in family.samples if each.name == name]
         return sum(each.value for each in samples if labels.items() <= each.labels.items())
 
@@ -104,6 +112,11 @@ class RunningWorker:
         self.process.terminate()
         assert self.ended(30) == 0, self.log
 
+    def arm(self, fault, transaction):
+        """Give another fault to a worker that runs under the saboteur."""
+        orders_path(self.process.pid).write_text(f"{fault} {transaction}")
+        self.process.send_signal(signal.SIGUSR1)
+
     def kill(self):
         self.process.kill()
         assert self.ended() == -9, self.log
@@ -122,6 +135,8 @@ class Rig:
         #: With this, workers read the source, and `send` puts the events that it picks there.
         self.is_for_source = None
         self.workers = []
+        #: What workers are started with, unless they are given another.
+        self.sabotage = None
         create_topics(self.connection, self.topics, partitions)
 
     @property
@@ -163,6 +178,7 @@ class Rig:
         return [worker for worker in self.workers if worker.alive]
 
     def start(self, *more, sabotage=None, **options):
+        sabotage = sabotage or self.sabotage
         command = COMMAND if not sabotage else [sys.executable, saboteur_path(), *sabotage]
         arguments = ["serve", *self.where, *self.store_flags, *self.reviews, *more]
         arguments += ["--source", self.source] if self.is_for_source else []
@@ -198,17 +214,26 @@ class Rig:
             kafka.delete_topics([topic])
             wait_until(lambda: topic not in kafka.list_topics(), f"{topic} to go")
 
+    def delete_topics(self):
+        with self.admin() as kafka:
+            kafka.delete_topics(
+                [each for each in kafka.list_topics() if self.topics.prefix in each]
+            )
+
     def home(self, event):
         desk = event.get("_desk", "default") if isinstance(event, dict) else "default"
-        return home_partition(desk, self.partitions)
+        return _home_partition(desk, self.partitions)
+
+    def _place_for(self, event, partition_of):
+        if self.is_for_source and self.is_for_source(event):
+            return self.source, None
+        return self.topics.events, (partition_of or self.home)(event)
 
     def send(self, events, partition_of=None, **settings):
         sends = deque()
         with self.producer(**settings) as producer:
             for event in events:
-                is_theirs = self.is_for_source and self.is_for_source(event)
-                topic = self.source if is_theirs else self.topics.events
-                partition = None if is_theirs else (partition_of or self.home)(event)
+                topic, partition = self._place_for(event, partition_of)
                 sends.append(producer.send(topic, as_bytes(event), partition=partition))
                 while sends and sends[0].is_done:
                     sends.popleft().get()
@@ -219,28 +244,30 @@ class Rig:
     def load(self, events, per_second, partition_of=None):
         """Send bursts in the background, through any outage, for as long as the block lasts."""
         done, failures = threading.Event(), []
-
-        def paced():
-            started = time.monotonic()
-            for number, event in enumerate(events):
-                if done.wait(max(0, started + number // 25 * 25 / per_second - time.monotonic())):
-                    return
-                yield event
+        producer = Producer(
+            {"bootstrap.servers": self.address, "enable.idempotence": True, "log_level": 0}
+            | {"linger.ms": 10, "reconnect.backoff.max.ms": 1000, "queue.buffering.max.messages": 0}
+            | {"delivery.report.only.error": True, "on_delivery": lambda e, _: failures.append(e)}
+        )
 
         def work():
-            try:
-                patience = {"delivery_timeout_ms": 300_000, "max_block_ms": 300_000}
-                self.send(paced(), partition_of, reconnect_backoff_max_ms=1000, **patience)
-            except Exception as error:
-                failures.append(error)
+            started = time.monotonic()
+            for number, event in enumerate(events):
+                if number % 25 == 0 and done.wait(started + number / per_second - time.monotonic()):
+                    break
+                topic, partition = self._place_for(event, partition_of)
+                producer.produce(
+                    topic, as_bytes(event), partition=-1 if partition is None else partition
+                )
+            assert not producer.flush(120)
 
-        thread = threading.Thread(target=work)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+        with ThreadPoolExecutor(1) as thread:
+            sending = thread.submit(work)
+            try:
+                yield
+            finally:
+                done.set()
+        sending.result()
         assert not failures
 
     def read(self, topic, partitions=None):
@@ -258,7 +285,7 @@ class Rig:
         return asyncio.run(everything())
 
     def records(self, *topics):
-        return [json.loads(each.value) for topic in topics for each in self.read(topic)]
+        return [loads(each.value) for topic in topics for each in self.read(topic)]
 
     def audit(self, wait=30, topics=None):
         return audit_topics(self.connection, topics or self.topics, self.store, wait)
@@ -277,15 +304,22 @@ class Rig:
         """The audit is clean, and the output is that of `decide` on the events that got home."""
         audit = self.audit()
         assert audit.ok, audit.findings
-        events = [each.value for each in self.read(self.topics.events) if self.is_home(each)]
         output = self.output()
         assert output
-        assert output == self.decide(events, store)
+        assert output == self.decide(self.events_at_home(), store)
         return audit
 
-    def is_home(self, record):
+    def events_at_home(self):
+        return [
+            each.value
+            for number in range(self.partitions)
+            for each in self.read(self.topics.events, [number])
+            if self._is_home(each, number)
+        ]
+
+    def _is_home(self, record, partition):
         try:
-            return self.home(json.loads(record.value)) == record.partition
+            return self.home(loads(record.value)) == partition
         except (ValueError, RecursionError):
             return False
 
@@ -299,3 +333,7 @@ def by_desk(records):
 
 def saboteur_path():
     return __file__.replace("rig.py", "saboteur.py")
+
+
+def orders_path(pid):
+    return Path(tempfile.gettempdir(), f"casegate-saboteur-{pid}")

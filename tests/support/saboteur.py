@@ -1,13 +1,15 @@
 """Runs a worker that suffers one fault: `saboteur.py FAULT TRANSACTION serve ...`.
 
 The fault is planted in aiokafka, under the product, in the given transaction that has decisions
-or soon after. It prints SABOTAGED when it strikes.
+or soon after. It prints SABOTAGED when it strikes. On SIGUSR1 it reads a new fault from a file.
 """
 
 import asyncio
 import os
 import signal
 import sys
+import tempfile
+from pathlib import Path
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.client import AIOKafkaClient
@@ -23,6 +25,17 @@ UNMARKED = ("kill-unmarked-commit", "kill-unmarked-abort")
 fault, countdown = sys.argv[1], int(sys.argv[2])
 del sys.argv[1:3]
 victim = []
+
+
+def take_orders(*_):
+    global fault, countdown
+    orders = Path(tempfile.gettempdir(), f"casegate-saboteur-{os.getpid()}")
+    name, transaction = orders.read_text().split()
+    fault, countdown = name, int(transaction)
+    orders.unlink()
+
+
+signal.signal(signal.SIGUSR1, take_orders)
 
 
 def strikes(name):

@@ -144,7 +144,8 @@ class Books:
             self._audit.dead_letters += 1
             if self._expected_letters.get(offset, _gist(record)) != _gist(record):
                 self._audit.find(
-                    "differs", f"the dead letter of {self._number}:{offset} is not a rerun's"
+                    "differs",
+                    f"the dead letter of {self._number}:{offset} differs from that of a rerun",
                 )
 
     def settle(self) -> None:
@@ -175,5 +176,5 @@ class Books:
 
 
 def _gist(letter: DeadLetter) -> tuple[str, str]:
-    """Its wording may change between releases, and its card numbers may be masked."""
+    """What to compare: not its wording, which releases may change, nor any card number in it."""
     return letter.reason, mask_card_numbers(letter.original) if letter.encoding == "utf-8" else ""

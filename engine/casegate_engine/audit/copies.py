@@ -37,10 +37,10 @@ class Forwards:
             self._balances[partition, home] = OffsetBalance(self._offsets.get(partition, range(0)))
         return self._balances[partition, home]
 
-    def find(self, record: ConsumerRecord) -> None:
+    def find(self, record: ConsumerRecord, home: int) -> None:
         if origin := origin_of(record, FORWARDED_FROM):
-            self._earliest.setdefault((origin[0], record.partition), origin[1])
-            self._balance(origin[0], record.partition).find(origin[1])
+            self._earliest.setdefault((origin[0], home), origin[1])
+            self._balance(origin[0], home).find(origin[1])
 
     def owe(self, partition: int, offset: int, home: int) -> None:
         self._audit.forwarded += 1

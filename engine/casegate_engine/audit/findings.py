@@ -79,4 +79,6 @@ class Audit(Struct):
             amiss = (
                 f"{abs(surplus)} too {'few' if surplus < 0 else 'many'}" if surplus else "misplaced"
             )
-            self.find(kind, f"{place}, {where}: each needs one {thing}, and they are {amiss}")
+            self.find(
+                kind, f"{place}, {where}: each needs one {thing}, but those found are {amiss}"
+            )

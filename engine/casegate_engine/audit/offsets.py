@@ -15,7 +15,10 @@ class Mismatch(NamedTuple):
 
 
 class OffsetBalance:
-    """Keeps a count and a sum for each bucket of offsets. The sum names a lone mismatch."""
+    """Keeps a count and a sum for each bucket of offsets.
+
+    If a bucket is off by one record, its sum gives that record's offset.
+    """
 
     def __init__(self, offsets: range) -> None:
         self.offsets = offsets

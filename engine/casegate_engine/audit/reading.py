@@ -166,7 +166,7 @@ class _Auditor:
         if account or len(self.partitions) > 1:
             async for records in self.log.read(self.topics.events, number, *span):
                 for record in (each for each in records if each.headers):
-                    forwards.find(record)
+                    forwards.find(record, number)
                     if account:
                         account.find_copy(record)
         if account:

@@ -8,13 +8,13 @@ tokens are found by hashing, so each is parsed once for the batch.
 The fields of a nested object are fields too. Their keys have the enclosing key as their parent.
 The nested object itself is a field whose token is its opening brace.
 
-Senders write their keys in one order. So each key is first compared, eight bytes at a time, with
-the one that followed the key before it the last time.
+Senders write their keys in one order. So each key remembers its *follower*: the key that last came
+after it. The next key is compared with that first, eight bytes at a time, and is seldom hashed.
 """
 
 import numpy as np
 
-from casegate_engine.arrays import Flags, Floats, Integers, compiled
+from casegate_engine.arrays import Flags, Floats, Integers, compiled, inlined
 from casegate_engine.decoding.json_object import MAX_DEPTH, MAX_EVENT_BYTES, UNION_BRANCHES
 
 #: Stands where a token's number would: a value is a plain number, or a key has no parent.
@@ -33,24 +33,24 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _POWERS = 10.0 ** np.arange(_MOST_DIGITS + 1)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _byte(data: Integers, at: int) -> int:
     return int(np.int64(data[np.uint64(at)]))
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _is_space(byte: int) -> bool:
     return byte <= 32 and (byte == 32 or byte == 9 or byte == 10 or byte == 13)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _skip_space(data: Integers, at: int, end: int) -> int:
     while at < end and _is_space(_byte(data, at)):
         at += 1
     return at
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _string_end(data: Integers, at: int, end: int) -> int:
     """Just past the closing quote, or past `end` if there is none."""
     at += 1
@@ -59,7 +59,7 @@ def _string_end(data: Integers, at: int, end: int) -> int:
     return at + 1
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
     """The comma or brace after a value, or `end` if there is none or it nests too deep."""
     depth = enclosing
@@ -73,7 +73,7 @@ def _value_end(data: Integers, at: int, end: int, enclosing: int) -> int:
     return end
 
 
-@compiled(allocates=False)
+@inlined
 def _is_union(data: Integers, at: int, end: int) -> bool:
     """Whether the object here is like `{"string": "ES"}`, which stands for its one value."""
     start = _skip_space(data, at + 1, end)
@@ -87,7 +87,7 @@ def _is_union(data: Integers, at: int, end: int) -> bool:
     return name in _BRANCHES and after < end and _byte(data, after) == _CLOSE
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
     """Read a short decimal such as -12.5, and say where it ends. Anything else gives NaN."""
     negative = _byte(data, at) == _MINUS
@@ -113,7 +113,7 @@ def _plain_number(data: Integers, at: int, end: int) -> tuple[float, int]:
     return -number if negative else number, at
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _begins_with(words: Integers, at: int, end: int, tokens: Integers, token: int) -> bool:
     other = np.int64(tokens[np.uint64(token), START])
     left = tokens[np.uint64(token), END] - other
@@ -127,7 +127,7 @@ def _begins_with(words: Integers, at: int, end: int, tokens: Integers, token: in
     return not (words[np.uint64(at)] ^ words[np.uint64(other)]) << np.uint64(64 - 8 * left)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _intern(
     words: Integers,
     start: int,
@@ -169,7 +169,7 @@ def scan(data: bytes, ends: Integers) -> tuple[Flags, Integers, Floats, Integers
         (events,)    whether each has the outline of a JSON object
         (3, fields)  each field's event, the token of its key, and the token of its value
         (fields,)    each field's value, where that is a plain number
-        (tokens, 5)  each token's `START`, `END`, `PARENT` and `IS_KEY`, and a scratch column
+        (tokens, 5)  each token's `START`, `END`, `PARENT`, `IS_KEY` and `_FOLLOWER`
     """
     # The same bytes again, as the eight that begin at each of them.
     words: Integers = np.ndarray((len(data) - PADDING + 1,), "<u8", data, strides=(1,))

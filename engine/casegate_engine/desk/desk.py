@@ -42,8 +42,11 @@ from casegate_engine.records import (
 
 WAITING_ROOM = 200
 
-#: The time until which nothing ends or changes, the price by class under which a transaction is
-#: rejected at once, the thresholds, and the busy counts.
+#: 1. The time until which no case ends and no threshold changes.
+#: 2. By class, the price under which a transaction is rejected at once.
+#: 3. The thresholds, or None if nobody is free.
+#: 4. The busy counts.
+#: It is made for every fifth transaction, and a named tuple would take three times as long.
 Lull = tuple[float, list[float], list[float] | None, dict[str, int]]
 
 
@@ -152,7 +155,8 @@ class Desk:
         """What holds for as long as the desk does nothing but reject."""
         until = -math.inf if self.state.doubt else self._next_due()
         if until > self._next_change:
-            until = self._next_change  # That is under an hour away, so no leap comes before it.
+            # That is less than `FAR_SECONDS` away, so no time in a lull can be a leap.
+            until = self._next_change
         rejects_under = self.thresholds or self._never
         if self._wait_seconds:
             rejects_under = list(map(min, rejects_under, self._lowest_thresholds_ahead()))

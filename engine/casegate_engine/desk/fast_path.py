@@ -19,8 +19,9 @@ from casegate_engine.desk.inputs import Transaction
 from casegate_engine.desk.leaps import FAR_SECONDS
 from casegate_engine.records import RECORD_SCHEMA, Decision, DeskRecord
 
-# These are indexed by arrays of flags or small numbers.
+# By whether a payment is declined.
 _ACTIONS = np.array(["approve", "decline"], object)
+# By the sort of transaction: one of the three numbers below.
 _KINDS = np.array(["reject", "reject", "auto"], object)
 _REASONS = np.array(["below_threshold", "no_value", "auto_review"], object)
 _HAS_PRICE, _HAS_NO_PRICE, _AUTO = range(3)

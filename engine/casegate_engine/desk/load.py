@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from heapq import heappop, heappush
 
 from casegate_engine.config import Config
@@ -23,16 +24,22 @@ class Load:
         #: together, the older is first. The last time stands for "never".
         self.ending_ids = sorted(cases, key=lambda id_: cases[id_].ends_at)
         self.ending_times = [*(cases[id_].ends_at for id_ in self.ending_ids), math.inf]
-        taken = {case.analyst for case in cases.values()}
-        #: A heap of the free seats, up to the highest that has been taken.
-        self._free_seats = sorted(set(range(1, max(taken, default=0))) - taken)
+        #: How many cases each seat has. Only an approximate rebuild can leave more than one.
+        self._seated = Counter(case.analyst for case in cases.values())
+        self._highest_seat = max(self._seated, default=0)
+        #: A heap of the free seats, up to the highest.
+        self._free_seats = sorted(set(range(1, self._highest_seat)) - set(self._seated))
 
     def take_seat(self) -> int:
         """The lowest that is free. The caller must open a case for it."""
-        return heappop(self._free_seats) if self._free_seats else len(self._cases) + 1
+        if self._free_seats:
+            return heappop(self._free_seats)
+        self._highest_seat += 1
+        return self._highest_seat
 
     def open(self, id_: str, case: Case) -> None:
         self._cases[id_] = case
+        self._seated[case.analyst] = 1
         place = bisect_right(self.ending_times, case.ends_at)
         self.ending_times.insert(place, case.ends_at)
         self.ending_ids.insert(place, id_)
@@ -42,7 +49,9 @@ class Load:
         case = self._cases.pop(id_)
         place = self.ending_ids.index(id_, bisect_left(self.ending_times, case.ends_at))
         del self.ending_times[place], self.ending_ids[place]
-        heappush(self._free_seats, case.analyst)
+        self._seated[case.analyst] -= 1
+        if not self._seated[case.analyst]:
+            heappush(self._free_seats, case.analyst)
         self._count(case, -1)
         return case
 

@@ -164,7 +164,8 @@ class Move:
 
     async def _copy_events(self, heads: list[Head], like: Head) -> int:
         unwrap, copied = format_named(like.event_format, self.registry), 0
-        # It has an id of its own, since the old workers fence theirs until they see the seal.
+        # The old workers keep fencing their transactional ids until they see that the desks have
+        # moved, so this uses another.
         async with Committer(self.connection, self.old.worker_id("migrate")) as owner:
             await owner.fence()
             saved = await self._states(self.old, 0)
@@ -193,7 +194,8 @@ class Move:
         for name, value in zip(names, values, strict=True):
             desk = name if isinstance(name, str) else DEFAULT_DESK
             home = TopicPartition(self.new.events, home_partition(desk, self._count))
-            # Compression can have let in more than the topic takes. Cut, it is still too large.
+            # An event that came compressed may be too large to send. Cut to one byte over the
+            # limit, it still becomes a dead letter.
             messages[home].append((desk.encode(), value[: MAX_EVENT_BYTES + 1], None, None))
         return messages
 

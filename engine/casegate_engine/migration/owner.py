@@ -38,6 +38,6 @@ async def write_whole(
 ) -> None:
     """Each part is a Kafka transaction of its own. None counts until the head is written."""
     now = time.time()
-    # The time gives a generation that no part left over in the topic can have.
+    # The time serves as the generation, so that no part left over in the topic can match it.
     for key, value in Journal(head, desks).whole_state(int(now * 1000), now):
         await committer.commit({TopicPartition(topics.state, number): [(key, value, None, None)]})

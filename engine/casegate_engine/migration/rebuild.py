@@ -54,7 +54,7 @@ class Rebuild:
         return run_reading(self._mend(partitions), "migrate")
 
     async def _mend(self, partitions: int) -> dict[int, str]:
-        """Nothing is written until every partition has borne out the settings."""
+        """Write nothing until every partition is rebuilt, in case the settings are wrong."""
         outcomes, writes = dict.fromkeys(range(partitions), "sound"), []
         async with open_log(self.connection) as log, AsyncExitStack() as owners:
             for number in range(partitions):

@@ -90,10 +90,11 @@ class Traces:
         known = self.taken.get(partition, range(offset, offset))
         self.taken[partition] = range(min(known.start, offset), max(known.stop, offset + 1))
 
-    def take_copy(self, event: ConsumerRecord, number: int) -> None:
+    def take_copy(self, event: ConsumerRecord, found_in: int, number: int) -> None:
+        """`number` is the partition whose traces these are."""
         if (origin := origin_of(event, FORWARDED_FROM)) and origin[0] == number:
             self.read_until = max(self.read_until, origin[1] + 1)
-        if event.partition == number and (origin := origin_of(event, SOURCE)):
+        if found_in == number and (origin := origin_of(event, SOURCE)):
             self._take_source(*origin)
             self.source_desk = (event.key or b"").decode(errors="replace")
 
@@ -110,5 +111,5 @@ async def find_traces(log: Log, topics: Topics, partitions: int, number: int) ->
             topics.events, at, *await log.committed_span(topics.events, at)
         ):
             for event in (each for each in events if each.headers):
-                traces.take_copy(event, number)
+                traces.take_copy(event, at, number)
     return traces

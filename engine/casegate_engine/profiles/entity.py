@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from casegate_engine.arrays import Floats, compiled
+from casegate_engine.arrays import Floats, inlined
 from casegate_engine.daytime import DAY, HOUR, MINUTE, MONTH, WEEK
 
 WINDOW_SECONDS = (MINUTE, HOUR, DAY, WEEK, MONTH)
@@ -55,29 +55,29 @@ ENTITY = np.dtype(
 Entity = Any
 
 
-@compiled(forceinline=True)
+@inlined
 def _fading(seconds: float, window: int) -> float:
     return math.exp(-max(seconds, 0.0) / WINDOW_SECONDS[window])
 
 
-@compiled(forceinline=True)
+@inlined
 def _ratio(part: float, whole: float) -> float:
     return part / whole if whole > 1e-6 else math.nan
 
 
-@compiled(forceinline=True)
+@inlined
 def _since(moment: float, time: float) -> float:
     """Seconds since a moment. One over a month ago counts as never, however long the history."""
     return max(time - moment, 0.0) if time - moment <= MONTH else math.nan
 
 
-@compiled(forceinline=True)
+@inlined
 def _bounded(amount: float) -> float:
     """A refund counts as a payment of nothing, and no amount can overflow a sum."""
     return min(max(amount, 0.0), _LARGEST_AMOUNT)
 
 
-@compiled(forceinline=True)
+@inlined
 def _partner_place(entity: Entity, partner: int) -> int:
     """Where a partner is among the recent ones, or `PARTNERS` if it is not."""
     for place in range(PARTNERS):
@@ -86,7 +86,7 @@ def _partner_place(entity: Entity, partner: int) -> int:
     return PARTNERS
 
 
-@compiled(forceinline=True)
+@inlined
 def add_payment(entity: Entity, time: float, amount: float, partner: int) -> None:
     """`partner` is 0 where the payment has none."""
     amount, gap = _bounded(amount), time - entity.paid_at
@@ -118,7 +118,7 @@ def add_payment(entity: Entity, time: float, amount: float, partner: int) -> Non
         entity.first_paid_at = time
 
 
-@compiled(forceinline=True)
+@inlined
 def add_label(entity: Entity, known_at: float, paid_at: float, fraud: bool) -> None:
     gap = known_at - entity.labelled_at
     for place in range(2):
@@ -136,7 +136,7 @@ def add_label(entity: Entity, known_at: float, paid_at: float, fraud: bool) -> N
         entity.run = min(entity.run, 0) - 1
 
 
-@compiled(forceinline=True)
+@inlined
 def turn_back(entity: Entity, time: float) -> None:
     """Count whatever is dated after `time` as having happened then."""
     entity.paid_at, entity.labelled_at = min(entity.paid_at, time), min(entity.labelled_at, time)
@@ -146,7 +146,7 @@ def turn_back(entity: Entity, time: float) -> None:
     )
 
 
-@compiled(forceinline=True)
+@inlined
 def read_statistics(entity: Entity, time: float, amount: float, partner: int, out: Floats) -> None:
     """Write what a payment sees of its entity, in the order of `statistics.STATISTICS`."""
     amount, gap = _bounded(amount), time - entity.paid_at

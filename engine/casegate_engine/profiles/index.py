@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casegate_engine.arrays import Integers, compiled
+from casegate_engine.arrays import Integers, compiled, inlined
 from casegate_engine.profiles.keys import Hashes
 
 
@@ -38,12 +38,12 @@ def new_recency(slots: int) -> Recency:
     return Recency(np.zeros(slots + 1, np.int32), np.zeros(slots + 1, np.int32))
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def bucket_of(index: Index, key: np.uint64) -> int:
     return int(np.int64((key >> np.uint64(32)) * np.uint64(len(index.buckets)) >> np.uint64(32)))
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def find(index: Index, key: np.uint64) -> int:
     """The key's slot, or 0."""
     slot = index.buckets[bucket_of(index, key)]
@@ -52,7 +52,7 @@ def find(index: Index, key: np.uint64) -> int:
     return int(slot)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def assign(index: Index, slot: int, key: np.uint64) -> None:
     """Give a slot to a key that has none. The slot's former key is forgotten."""
     if index.keys[slot]:
@@ -69,13 +69,13 @@ def assign(index: Index, slot: int, key: np.uint64) -> None:
     index.buckets[bucket] = slot
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def unlink(recency: Recency, slot: int) -> None:
     older, newer = recency.older[slot], recency.newer[slot]
     recency.newer[older], recency.older[newer] = newer, older
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def link_as_newest(recency: Recency, slot: int) -> None:
     newest = recency.older[0]
     recency.older[slot], recency.newer[slot] = newest, 0

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from casegate_engine.arrays import Flags, Floats, Integers, compiled
+from casegate_engine.arrays import Flags, Floats, Integers, compiled, inlined
 from casegate_engine.daytime import DAY, HOUR, MONTH
 from casegate_engine.profiles.entity import add_label, add_payment, read_statistics, turn_back
 from casegate_engine.profiles.index import Index, Recency, assign, find, link_as_newest, unlink
@@ -114,7 +114,7 @@ def advance(
             add_label(entity, time, events.paid_at[at], events.kinds[at] == FRAUD_LABEL)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _covered(tables: Tables, time: float) -> bool:
     """Whether a time is in a span that was counted. In a span's last hour, the ids decide."""
     progress = tables.progress[0]
@@ -124,7 +124,7 @@ def _covered(tables: Tables, time: float) -> bool:
     return bool(kept or progress.filled_from <= time < progress.filled_until - HOUR)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _follow_leaps(progress: Any, time: float, past: bool) -> None:
     if time > progress.latest_at + _LEAP_SECONDS:
         progress.leapt_to, progress.warm_before_leap = time, progress.warm_seconds
@@ -133,7 +133,7 @@ def _follow_leaps(progress: Any, time: float, past: bool) -> None:
         progress.leapt_to, progress.warm_seconds = 0.0, progress.warm_before_leap
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _cover(progress: Any, time: float) -> None:
     if progress.counted == 1:
         progress.began_at = progress.latest_at = time
@@ -149,7 +149,7 @@ def _cover(progress: Any, time: float) -> None:
         progress.warm_seconds = min(max(warm_seconds, 0.0), 12 * MONTH)
 
 
-@compiled(calls=[find], forceinline=True, allocates=False)
+@inlined
 def _touch(tables: Tables, slot: int, key: np.uint64) -> int:
     """Make an entity the most recently used, and return its slot. A new one gets a blank slot."""
     progress = tables.progress[0]

@@ -27,10 +27,21 @@ _WHOLE_NUMBER = re.compile(r"(-?)0*([0-9]+)(?:\.0*)?")
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
 
 
-def entity_keys(table: Table, times: Floats, settings: ProfileSettings, zone: str) -> Hashes:
-    """The key of each row's entity. It is `EMPTY` if any part of it is missing."""
+def entity_keys(
+    table: Table,
+    times: Floats,
+    settings: ProfileSettings,
+    zone: str,
+    hashed: dict[str, Hashes] | None = None,
+) -> Hashes:
+    """The key of each row's entity. It is `EMPTY` if any part of it is missing.
+
+    `hashed` keeps the table's columns from one call to the next, since profiles often share one.
+    """
     *columns, age = settings.identity
-    parts = [_hash_cells(table.column(name)) for name in columns]
+    hashed = {} if hashed is None else hashed
+    hashed |= {name: _hash_cells(table.column(name)) for name in columns if name not in hashed}
+    parts = [hashed[name] for name in columns]
     if age:
         days = table.column(age)
         if days.dtype == object:

@@ -14,7 +14,7 @@ from casegate_engine.arrays import Floats, Table
 from casegate_engine.config import MAX_PROFILES, Config, ProfileSettings
 from casegate_engine.daytime import MONTH
 from casegate_engine.profiles.kernel import Events
-from casegate_engine.profiles.keys import entity_keys
+from casegate_engine.profiles.keys import Hashes, entity_keys
 from casegate_engine.profiles.profile import Profile, ProfileState
 
 
@@ -57,8 +57,10 @@ class Memory:
     def advance(self, table: Table, events: Events) -> dict[str, Floats]:
         """Take one event for each row. Return the statistics of the profiles in use, by name."""
         states, rows = self.states, int(np.count_nonzero(events.rows >= 0))
+        hashed: dict[str, Hashes] = {}
         keys = {
-            s.number: entity_keys(table, events.paid_at, s.settings, s.timezone) for s in states
+            s.number: entity_keys(table, events.paid_at, s.settings, s.timezone, hashed)
+            for s in states
         }
         statistics = {}
         for state in states:

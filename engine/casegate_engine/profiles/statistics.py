@@ -5,6 +5,8 @@ so a name must keep its meaning.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Literal, NamedTuple
 
 from casegate_engine.daytime import DAY, HOUR, MINUTE, MONTH, WEEK
@@ -90,19 +92,13 @@ def in_words(statistic: str, value: float | None, partner: str) -> str:
     found = STATISTICS[STATISTIC_PLACES[statistic]]
     if value is None:
         return found.absent
-    whole = round(value)
-    return found.words.format(
-        count=f"about {whole:,}" if whole else "no",
-        whole=f"{whole:,}",
-        s="" if whole == 1 else "s",
-        money=f"{value:,.0f}",
-        ratio=f"{value:,.1f}",
-        signed=f"{value:+.1f}",
-        percent=f"{value:.0%}",
-        duration=_duration(value),
-        unless="not " if value else "",
-        partner=partner,
-    )
+    words = found.words
+    return words.format(partner=partner, **{name: _FILLS[name](value) for name in _blanks(words)})
+
+
+@cache
+def _blanks(words: str) -> list[str]:
+    return [name for name in _FILLS if f"{{{name}}}" in words]
 
 
 def _duration(seconds: float) -> str:
@@ -112,3 +108,17 @@ def _duration(seconds: float) -> str:
     unit, size = next((each for each in units if seconds >= 2 * each[1]), ("second", 1))
     count = math.floor(seconds / size)
     return f"{count} {unit}{'' if count == 1 else 's'}"
+
+
+#: How a value is written in each blank of a statistic's words.
+_FILLS: dict[str, Callable[[float], str]] = {
+    "count": lambda value: f"about {round(value):,}" if round(value) else "no",
+    "whole": lambda value: f"{round(value):,}",
+    "s": lambda value: "" if round(value) == 1 else "s",
+    "money": "{:,.0f}".format,
+    "ratio": "{:,.1f}".format,
+    "signed": "{:+.1f}".format,
+    "percent": "{:.0%}".format,
+    "duration": _duration,
+    "unless": lambda value: "not " if value else "",
+}

@@ -7,21 +7,46 @@ lowest bit left is the row's leaf. That is a few vector instructions a feature.
 Features often go missing together, so a row's missing features share one mask in each group of six.
 """
 
+import math
 from collections import defaultdict
 from copy import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from casegate_engine.arrays import Floats, Integers, compiled
+from casegate_engine.arrays import Flags, Floats, Integers, compiled, inlined
 from casegate_engine.scoring.trees import MAX_LEAVES, Split, Tree, read_trees
 
 # LightGBM reads anything this small as zero.
 _ZERO = float(np.float32(1e-35))
 _ALL_LEAVES = 0xFFFFFFFF
 _BLOCK_ROWS = 128
+# How many features share a mask when they are missing, and how many masks one pass takes.
 _GROUP, _AT_ONCE = 6, 4
+
+
+class _Tables(NamedTuple):
+    #: By feature: whether it is a category, and where its edges and masks start. The last start
+    #: is that of the masks for missing features.
+    categorical: Flags
+    starts: Integers
+    #: The features that some tree splits on.
+    used: Integers
+    #: The upper edge of each bin, and its (bins, trees) masks.
+    edges: Floats
+    masks: Integers
+    #: (trees, leaves)
+    values: Floats
+
+
+class _Scratch(NamedTuple):
+    #: For each row of a block: its masks, their number, and the features that it lacks in a group.
+    wanted: Integers
+    counts: Integers
+    lacking: Integers
+    #: For each tree, the leaves that one row can still reach.
+    reachable: Integers
 
 
 class Forest:
@@ -36,43 +61,57 @@ class Forest:
         if not trees or not all(0 <= feature < features for feature in splits):
             raise ValueError("the model does not fit its features")
         tables = [_bins(splits[feature], len(trees)) for feature in range(features)]
-        # Each feature has as many edges as masks, so one index serves both.
-        self._edges = np.concatenate([edges for edges, _ in tables])
-        if_missing = [masks[-1] for _, masks in tables if len(masks)]
-        self._masks = np.concatenate(
-            [*(masks for _, masks in tables), _joined(if_missing, len(trees))]
-        )
-        self._starts = np.cumsum([0] + [len(edges) for edges, _ in tables])
-        self._categorical = np.array(
-            [any(split.categories is not None for _, split in splits[f]) for f in range(features)]
-        )
-        self._values = np.zeros((len(trees), MAX_LEAVES))
+        edges, masks = zip(*tables, strict=True)
+        starts, values = np.cumsum([0, *map(len, edges)]), np.zeros((len(trees), MAX_LEAVES))
         for number, tree in enumerate(trees):
-            self._values[number, : len(tree.leaves)] = [leaf.value for leaf in tree.leaves]
+            values[number, : len(tree.leaves)] = [leaf.value for leaf in tree.leaves]
+        if_missing = _joined([each[-1] for each in masks if len(each)], len(trees))
+        categorical = [any(s.categories is not None for _, s in splits[f]) for f in range(features)]
+        self._tables = _Tables(
+            categorical=np.array(categorical),
+            starts=starts,
+            used=np.flatnonzero(np.diff(starts)),
+            edges=np.concatenate(edges),
+            masks=np.concatenate([*masks, if_missing]),
+            values=values,
+        )
         self._moves = _pack_moves(trees)
 
     @property
     def used(self) -> Integers:
         """The features that some tree splits on."""
-        return np.flatnonzero(np.diff(self._starts))
+        return self._tables.used
 
     def narrowed(self) -> Self:
         """The same forest, for a matrix of only the features that it uses."""
-        narrow, used, (starts, features, sizes) = copy(self), self.used, self._moves
-        narrow._starts = np.append(self._starts[used], self._starts[-1])
-        narrow._categorical = self._categorical[used]
+        narrow, tables, used = copy(self), self._tables, self.used
+        narrow._tables = tables._replace(
+            categorical=tables.categorical[used],
+            starts=np.append(tables.starts[used], tables.starts[-1]),
+            used=np.arange(len(used)),
+        )
+        starts, features, sizes = self._moves
         narrow._moves = starts, np.searchsorted(used, features).astype(features.dtype), sizes
         return narrow
 
     def predict(self, matrix: Floats) -> tuple[Floats, Integers]:
         """Take (features, rows), and return the log-odds and the (rows, trees) leaves."""
-        return _predict(
-            matrix, self._categorical, self._starts, self._edges, self._masks, self._values
+        if len(matrix) != len(self._tables.categorical):
+            raise ValueError("the matrix does not fit the forest's features")
+        rows, trees = matrix.shape[1], len(self._tables.values)
+        margins, leaves = np.empty(rows), np.empty((rows, trees), np.uint8)
+        scratch = _Scratch(
+            wanted=np.empty((_BLOCK_ROWS, len(self.used) + _AT_ONCE), np.uint32),
+            counts=np.empty(_BLOCK_ROWS, np.uint32),
+            lacking=np.zeros(_BLOCK_ROWS, np.uint32),
+            reachable=np.empty(trees, np.uint32),
         )
+        _predict(matrix, self._tables, scratch, margins, leaves)
+        return margins, leaves
 
     def strongest(self, leaves: Integers, count: int) -> tuple[Integers, Floats]:
         """For each row, the `count` features that moved its log-odds most, and by how much."""
-        return _strongest(leaves, *self._moves, len(self._categorical), count)
+        return _strongest(leaves, *self._moves, len(self._tables.categorical), count)
 
 
 def _bins(splits: list[tuple[int, Split]], trees: int) -> tuple[Floats, Integers]:
@@ -116,7 +155,7 @@ def _pack_moves(trees: list[Tree]) -> tuple[Integers, Integers, Floats]:
     )
 
 
-@compiled(inline="always")
+@inlined
 def _bin_of(value: float, categorical: bool, edges: Floats, start: int, end: int) -> int:
     if categorical:
         return start + int(value) if -1 < value < end - start - 1 else end - 1
@@ -130,56 +169,39 @@ def _bin_of(value: float, categorical: bool, edges: Floats, start: int, end: int
     return start
 
 
-@compiled()
+@compiled(allocates=False)
 def _predict(
-    matrix: Floats,
-    categorical: Integers,
-    starts: Integers,
-    edges: Floats,
-    masks: Integers,
-    values: Floats,
-) -> tuple[Floats, Integers]:
-    rows, trees = matrix.shape[1], len(values)
-    margins, leaves = np.zeros(rows), np.empty((rows, trees), np.uint8)
-    used = np.flatnonzero(starts[1:] > starts[:-1])
-    wanted = np.empty((_BLOCK_ROWS, len(used) + len(used) // _GROUP + 1 + _AT_ONCE), np.uint32)
-    counts = np.empty(_BLOCK_ROWS, np.uint32)
-    reachable = np.empty(trees, np.uint32)
+    matrix: Floats, tables: _Tables, scratch: _Scratch, margins: Floats, leaves: Integers
+) -> None:
+    rows, trees = leaves.shape
+    wanted, counts, _, reachable = scratch
     for first in range(0, rows, _BLOCK_ROWS):
         block = min(_BLOCK_ROWS, rows - first)
-        counts[:] = 0
-        _choose_masks(matrix, first, block, used, categorical, starts, edges, wanted, counts)
+        _choose_masks(matrix, first, block, tables, scratch)
         for row in range(block):
-            _intersect(masks, wanted[row], counts[row], starts[-1], reachable)
+            _intersect(tables.masks, wanted[row], counts[row], tables.starts[-1], reachable)
             found = leaves[first + row]
             for tree in range(trees):
                 found[tree] = trailing_zeros(reachable[tree])
-        _add_leaves(leaves[first : first + block], values, margins[first : first + block])
-    return margins, leaves
+        _add_leaves(leaves[first : first + block], tables.values, margins[first : first + block])
 
 
-@compiled(forceinline=True)
+@inlined
 def _choose_masks(
-    matrix: Floats,
-    first: int,
-    rows: int,
-    used: Integers,
-    categorical: Integers,
-    starts: Integers,
-    edges: Floats,
-    wanted: Integers,
-    counts: Integers,
+    matrix: Floats, first: int, rows: int, tables: _Tables, scratch: _Scratch
 ) -> None:
-    """List in `wanted` the masks of each of so many rows from `first`, and count them."""
-    lacking = np.zeros(rows, np.uint32)
+    """For each row of the block that starts at `first`, list its masks and count them."""
+    (wanted, counts, lacking, _), starts, used = scratch, tables.starts, tables.used
+    for row in range(rows):
+        counts[row] = 0
     for place, feature in enumerate(used):
-        start, end, kind = starts[feature], starts[feature + 1], categorical[feature]
+        start, end, kind = starts[feature], starts[feature + 1], tables.categorical[feature]
         column, bit = matrix[feature, first : first + rows], 1 << place % _GROUP
         for row in range(rows):
-            if np.isnan(column[row]):
+            if math.isnan(column[row]):
                 lacking[row] |= bit
             else:
-                wanted[row, counts[row]] = _bin_of(column[row], kind, edges, start, end)
+                wanted[row, counts[row]] = _bin_of(column[row], kind, tables.edges, start, end)
                 counts[row] += 1
         if place % _GROUP == _GROUP - 1 or place == len(used) - 1:
             for row in range(rows):
@@ -188,14 +210,15 @@ def _choose_masks(
                 lacking[row] = 0
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _intersect(
     masks: Integers, wanted: Integers, count: int, all_leaves: int, reachable: Integers
 ) -> None:
     """AND `count` of the masks, several in each pass. The one at `all_leaves` pads the last."""
     for place in range(_AT_ONCE):
         wanted[count + place] = all_leaves
-    reachable[:] = _ALL_LEAVES
+    for tree in range(len(reachable)):
+        reachable[tree] = _ALL_LEAVES
     for at in range(0, count, _AT_ONCE):
         one, two = masks[wanted[at]], masks[wanted[at + 1]]
         three, four = masks[wanted[at + 2]], masks[wanted[at + 3]]
@@ -203,7 +226,7 @@ def _intersect(
             reachable[tree] &= one[tree] & two[tree] & three[tree] & four[tree]
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _add_leaves(leaves: Integers, values: Floats, margins: Floats) -> None:
     """Each row's sum is in the order of the trees, as LightGBM's is. Four rows go side by side."""
     rows, trees = leaves.shape

@@ -1,8 +1,9 @@
 """What reaches into private parts of aiokafka's consumer, for every reader. It is pinned for this.
 
 aiokafka takes a fetch apart one record at a time, through several layers of Python. Here its
-compiled reader makes each batch's records in one call, and they are handed over as they are. A
-consumer whose `value_deserializer` is `AS_EVENTS` gets a `Batch` instead, with no record objects.
+compiled reader makes each batch's records in one call. They are handed over as they are, so they
+have no topic and no partition. A consumer whose `value_deserializer` is `AS_EVENTS` gets a `Batch`
+instead, with no record objects at all.
 
 The protocol says that header keys are UTF-8, but brokers do not check, and that reader raises. A
 batch with any other key is read again by aiokafka's Python reader, made tolerant.
@@ -13,7 +14,8 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer
 from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException
-from aiokafka.record.default_records import _DefaultRecordBatchPy
+from aiokafka.record.default_records import DefaultRecordBatchBuilder, _DefaultRecordBatchPy
+from aiokafka.record.legacy_records import LegacyRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
 
 from casegate_engine.decoding.batch import Batch
@@ -72,7 +74,9 @@ def _take(result: Any, max_records: int | None = None) -> Batch | list[Any]:
         return []
     fetch, reader = result._partition_records, result._partition_records._records
     as_events = fetch._value_deserializer is AS_EVENTS
+    result._partition_records = None  # If this raises, all of it is fetched again.
     taken = _take_events(fetch) if as_events else _take_records(fetch, max_records)
+    result._partition_records = fetch
     if reader.left_over:
         fetch.next_fetch_offset = reader.left_over[0].offset
     else:
@@ -87,10 +91,23 @@ def _take_events(fetch: Any) -> Batch | list[Any]:
     """A fetch may be far larger once it is uncompressed, so it is taken a part at a time."""
     reader, bodies, size = fetch._records, list[Body](), 0
     while reader.has_next() and size < _MOST_EVENT_BYTES:
-        if _is_committed(fetch, reader.next_batch()):
-            bodies.append(Body.of(reader.last_batch))
+        if _is_committed(fetch, batch := reader.next_batch()):
+            is_old = isinstance(batch, LegacyRecordBatch)
+            bodies.append(Body.of(_in_version_2(list(batch)) if is_old else reader.last_batch))
             size += len(bodies[-1].data)
     return read_events(bodies, fetch.next_fetch_offset) if bodies else []
+
+
+def _in_version_2(records: list[Any]) -> memoryview:
+    """A log may still hold records in the formats that Kafka wrote before transactions."""
+    builder, base_offset = (
+        DefaultRecordBatchBuilder(2, 0, 0, -1, -1, -1, 2**31 - 1),
+        records[0].offset,
+    )
+    for each in records:
+        stamp = -2 if each.timestamp is None else each.timestamp  # The builder reads -1 as unset.
+        builder.append(each.offset - base_offset, stamp, None, each.value, [])
+    return memoryview(base_offset.to_bytes(8) + builder.build()[8:])
 
 
 def _take_records(fetch: Any, most: int | None) -> list[Any]:

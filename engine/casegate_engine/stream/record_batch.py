@@ -13,7 +13,7 @@ import numpy as np
 from aiokafka import codec
 from crc32c import crc32c
 
-from casegate_engine.arrays import Floats, Integers, compiled
+from casegate_engine.arrays import Floats, Integers, compiled, inlined
 from casegate_engine.decoding.batch import Batch, Packed
 
 # The checksum ends the first part of the header, and covers all that follows it.
@@ -42,9 +42,7 @@ class Body(NamedTuple):
 
     @classmethod
     def of(cls, batch: memoryview) -> "Body":
-        base_offset, _, _, version, _ = _FRAME.unpack_from(batch)
-        if version != _VERSION:
-            raise ValueError(f"the batch at offset {base_offset} has the format {version}")
+        base_offset, *_ = _FRAME.unpack_from(batch)
         attributes, _, first, last, _, _, _, records = _CHECKED.unpack_from(batch, _FRAME.size)
         data: bytes | memoryview = batch[_FRAME.size + _CHECKED.size :]
         if attributes & _CODEC_BITS:
@@ -66,7 +64,7 @@ def read_events(bodies: Sequence[Body], first_offset: int) -> Batch:
     return Batch(Packed(values.data, bounds[: count + 1]), times[:count].data, offsets[:count].data)
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _varint(data: Integers, at: int, end: int) -> tuple[int, int]:
     """A number, and the place after it. That is past `end` if the number is cut short."""
     bits = shift = 0
@@ -78,7 +76,7 @@ def _varint(data: Integers, at: int, end: int) -> tuple[int, int]:
     return 0, end + 1
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _copy(source: Integers, start: int, target: Integers, at: int, size: int) -> int:
     origin, place = source[start : start + size], target[at : at + size]
     for step in range(size):
@@ -161,7 +159,7 @@ class BatchWriter:
         return b"".join([_FRAME.pack(0, length, -1, _VERSION, checksum), checked, *self._parts])
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _varint_size(number: int) -> int:
     size, bits = 1, 2 * number
     while bits >= 0x80:
@@ -169,7 +167,7 @@ def _varint_size(number: int) -> int:
     return size
 
 
-@compiled(forceinline=True, allocates=False)
+@inlined
 def _put_varint(data: Integers, at: int, number: int) -> int:
     """Write a number that is not negative."""
     bits = 2 * number

@@ -46,6 +46,9 @@ class _WrittenBatch:
     def record_count(self) -> int:
         return self._writer.records
 
+    def close(self) -> None:
+        """It is closed already."""
+
     def closed(self) -> bool:
         return True
 

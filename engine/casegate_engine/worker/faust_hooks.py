@@ -34,6 +34,8 @@ _MOST_HELD_BYTES = 24_000_000
 # While events keep coming, the broker gathers them for this long, or until it has so many bytes. A
 # fetch for each would use a whole core.
 _GATHER_MILLISECONDS, _GATHER_BYTES = 3, 100_000
+# After so long without an event, the broker is again asked to answer with the first.
+_QUIET_SECONDS = 0.01
 _ANSWER_SECONDS = 4
 # aiokafka leaves the group when it has not fetched for a while. But a spare never fetches, nor does
 # any worker while the broker is away, and the worker's own watchdog ends one that hangs.
@@ -57,7 +59,7 @@ class Owner(Protocol):
 
 
 class _Thread(driver.AIOKafkaConsumerThread):
-    _spent = 0.0
+    _spent, _gathers = 0.0, False
 
     async def crash(self, reason: BaseException) -> None:
         self.app.note_crash(reason)
@@ -99,11 +101,14 @@ class _Thread(driver.AIOKafkaConsumerThread):
                 consumer.seek(at, cursors[owners[at]])
         with subscriptions.fetch_context():
             found = await consumer._fetcher.fetched_records(
-                list(owners), timeout=_FETCH_WAIT_SECONDS
+                list(owners), timeout=_QUIET_SECONDS if self._gathers else _FETCH_WAIT_SECONDS
             )
         fetcher = consumer._fetcher  # It sends its next request as soon as this yields.
-        fetcher._fetch_min_bytes = _GATHER_BYTES if found else 1
-        fetcher._fetch_max_wait_ms = _GATHER_MILLISECONDS if found else _FETCH_WAIT_MILLISECONDS
+        self._gathers = sum(map(len, found.values())) > 1
+        fetcher._fetch_min_bytes = _GATHER_BYTES if self._gathers else 1
+        fetcher._fetch_max_wait_ms = (
+            _GATHER_MILLISECONDS if self._gathers else _FETCH_WAIT_MILLISECONDS
+        )
         if not assignment.active:
             return []
         moved = {at: state for at, state in states.items() if state.position > cursors[owners[at]]}

@@ -121,7 +121,7 @@ class Worker:
         return task
 
     def _warm_up(self) -> None:
-        """Compile the scorer before joining the group, and spare the garbage collector."""
+        """Compile the kernels before joining the group, and spare the garbage collector."""
         store = self.setup.store
         self._bundles = [
             store.load(each) for each in {**store.desks(), **self.setup.candidates}.values()
@@ -146,9 +146,10 @@ class Worker:
                 if ours or isinstance(error, Exception):
                     self._note_failure(f"Partition {number}", error)
             finally:
+                retry_at = time.monotonic() + _RETRY_SECONDS
                 await asyncio.shield(partition.close())
             if self._tasks.get(number) is asyncio.current_task():
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(retry_at - time.monotonic())
 
     def _note_failure(self, what: str, error: BaseException) -> None:
         error = first_cause(error)

@@ -24,7 +24,7 @@ def settle(problem: Problem, values: Floats, sweep: Callable[[Floats], None]) ->
         sweep(values)
         gains = values - before
         if not np.isfinite(gains).all():
-            raise CasegateError("The solver overflowed. StudySize the prices down.")
+            raise CasegateError("The solver overflowed. Scale the prices down.")
         noise = 1e-12 * problem.offered_value
         if problem.horizon == "day" or np.ptp(gains) <= _TOLERANCE * abs(gains[0]) + noise:
             return float(gains[0])

@@ -67,7 +67,8 @@ class Trained(Struct, frozen=True):
 def run_job(job: Job, progress: Progress = silent) -> Trained:
     if job.if_better and not job.publish:
         raise CasegateError("--if-better decides whether to publish. Add --publish.")
-    if job.label_delay_days < 0 or job.check_days < 1 or (job.last_days or 1) < 1:
+    keeps_no_day = job.last_days is not None and job.last_days < 1
+    if job.label_delay_days < 0 or job.check_days < 1 or keeps_no_day:
         raise CasegateError("Give label_delay from 0 up, and last_days and check_days from 1 up.")
     if job.config.costs and job.config.auto_review <= 1:
         log.warning(

@@ -269,3 +269,13 @@ def test_a_shift_works_on_the_days_on_which_it_starts(local, present):
     desk = desk_of(shifts=shifts, timezone="Asia/Tokyo")
     time = datetime.fromisoformat(local).replace(tzinfo=ZoneInfo("Asia/Tokyo")).timestamp()
     assert sum(offer(desk, n, time)[0].decision == "accept" for n in range(5)) == present
+
+
+def test_a_seat_that_a_rebuild_left_with_two_cases_is_freed_once():
+    bundle = bundle_of(analysts=3)
+    cases = {id_: state.Case("small", 50.0, 2.5, 1, 0.0, 800.0) for id_ in "ab"}
+    desk = Desk(DeskState("default", bundle.id, bundle.id, cases=cases), bundle, CompletionRule())
+    desk.step(ReviewEnded("a", 1))
+    assert offer(desk, 1, 2)[0].analyst == 2
+    desk.step(ReviewEnded("b", 3))
+    assert [offer(desk, id_, 4)[0].analyst for id_ in (2, 3)] == [1, 3]

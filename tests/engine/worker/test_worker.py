@@ -228,16 +228,20 @@ def test_a_shadow_tries_a_candidate_and_touches_nothing_live(rig_for, tmp_path):
     rig.verify()
     live.stop()
     live_topics = (rig.topics.events, *rig.topics.outputs)
-    before = [rig.read(topic) for topic in live_topics]
+
+    def live_records():
+        return [[(each.offset, each.value) for each in rig.read(topic)] for topic in live_topics]
+
+    before = live_records()
 
     shadow = Topics(rig.topics.prefix, f"{rig.topics.prefix}-shadow")
     bundle = rig.store.add(candidate).id
     rig.start("--output-prefix", shadow.group, "--bundle", bundle).ready()
     assert rig.audit(topics=shadow).ok
-    at_home = [e.value for e in before[0] if rig.is_home(e) and b"activate" not in e.value]
+    at_home = [each for each in rig.events_at_home() if b"activate" not in each]
     rig.reviews = ["--completions", "simulated"]
     assert rig.output(shadow) == rig.decide(at_home, alone)
-    assert [rig.read(topic) for topic in live_topics] == before
+    assert live_records() == before
     assert Store(rig.store.path).current("default") != bundle
 
 

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
@@ -80,7 +81,6 @@ def compiled(
 
 
 def inlined(kernel: Kernel) -> Kernel:
-    """A part of a kernel, which makes no array and is called only from other kernels."""
-    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    jit = numba.njit(error_model="numpy", forceinline=True, _nrt=False, **no_wrappers)
+    """A part of other kernels, which makes no array. It is compiled only within them."""
+    jit = register_jitable(error_model="numpy", forceinline=True, _nrt=False, no_cfunc_wrapper=True)
     return cast(Kernel, jit(kernel))

@@ -54,9 +54,9 @@ def test_a_weeks_backlog_in_six_partitions_is_decided_once_and_in_order_through_
     assert rig.audit().source.taken_in == len(rows) + 1
     worker.stop()
     with rig.producer() as producer:  # The audit finds a record that was taken in twice.
-        copy = rig.read(rig.topics.events)[7]
+        copy = rig.read(rig.topics.events, [rig.home({})])[7]
         producer.send(
-            rig.topics.events, copy.value, partition=copy.partition, headers=list(copy.headers)
+            rig.topics.events, copy.value, partition=rig.home({}), headers=list(copy.headers)
         )
     assert rig.audit(wait=0).counts["duplicate"] == 1
 

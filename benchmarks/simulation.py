@@ -21,7 +21,7 @@ def main() -> None:
     options = parser.parse_args()
     logging.getLogger("casegate").setLevel(logging.ERROR)
     kinds: Counter[str] = Counter()
-    events, started = 0, time.monotonic()
+    events, started = 0, time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         store = simulated_store(Path(folder))
         for seed in count(options.seed):
@@ -33,6 +33,8 @@ def main() -> None:
             events += world.events
             for (kind, _), number in world.faults.items():
                 kinds[kind] += number
+            if seed % 25 == 0:
+                report("so far", seed=seed, faults=kinds.total(), events=events)
             if kinds.total() >= options.faults:
                 break
     report(
@@ -41,7 +43,7 @@ def main() -> None:
         kinds=dict(kinds),
         runs=seed - options.seed + 1,
         events=events,
-        minutes=(time.monotonic() - started) / 60,
+        processor_minutes=(time.process_time() - started) / 60,
     )
 
 

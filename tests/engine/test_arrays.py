@@ -1,8 +1,13 @@
 import os
+import sys
+from unittest import mock
 
+import numba
 import numpy as np
 import pytest
+from numba.core import event
 
+from casegate_engine import arrays
 from casegate_engine.arrays import compiled, inlined
 
 pytestmark = pytest.mark.kernel
@@ -26,3 +31,17 @@ def test_kernels_check_their_bounds_under_make_bounds_and_only_there():
             _third(view)
     else:
         assert _third(view) == 2
+
+
+def test_compiling_is_announced_for_our_kernels_only(caplog):
+    kernels = [lambda: 1, lambda: 2, lambda: 3]
+    kernels[0].__module__ = kernels[1].__module__ = "casegate_engine.scoring.made_up"
+    kernels[2].__module__ = "another_package.solver.made_up"
+    with (
+        mock.patch.dict(sys.modules, {each.__module__: arrays for each in kernels}),
+        caplog.at_level("INFO", "casegate"),
+        event.install_listener("numba:compile", announcer := arrays._Announcer()),
+    ):
+        assert [numba.njit(each)() for each in kernels] == [1, 2, 3]
+    assert "Compiling the scorer, for this first use only..." in caplog.messages
+    assert set(arrays._PURPOSES) - set(announcer._unannounced) == {"scoring"}

@@ -1,6 +1,5 @@
 import os
 import sys
-from unittest import mock
 
 import numba
 import numpy as np
@@ -33,12 +32,13 @@ def test_kernels_check_their_bounds_under_make_bounds_and_only_there():
         assert _third(view) == 2
 
 
-def test_compiling_is_announced_for_our_kernels_only(caplog):
+def test_compiling_is_announced_for_our_kernels_only(caplog, monkeypatch):
     kernels = [lambda: 1, lambda: 2, lambda: 3]
     kernels[0].__module__ = kernels[1].__module__ = "casegate_engine.scoring.made_up"
     kernels[2].__module__ = "another_package.solver.made_up"
+    for each in kernels:
+        monkeypatch.setitem(sys.modules, each.__module__, arrays)
     with (
-        mock.patch.dict(sys.modules, {each.__module__: arrays for each in kernels}),
         caplog.at_level("INFO", "casegate"),
         event.install_listener("numba:compile", announcer := arrays._Announcer()),
     ):

@@ -109,6 +109,8 @@ def export(
     **login: Unpack[_LoginKeywords],
 ) -> int:
     """Save decisions and completions from Kafka as JSON Lines, and return how many there were."""
+    if last_days is not None and last_days < 1:
+        raise CasegateError(f"last_days is {last_days}. Give 1 or more, or None for all days.")
     return export_to_file(_connection(broker, login), Topics(prefix), Path(out), only, last_days)
 
 
@@ -140,7 +142,7 @@ class Engine:
         if completions not in ("live", "simulated"):
             raise CasegateError(f"completions is {completions!r}. Give 'live' or 'simulated'.")
         self._decider = Decider(Store(store), CompletionRule(completions, seed))
-        self._decider.store.require_published()
+        self._decider.catalog.require_published()
         self._taken = 0
         self._notices = NoticeLog()
         self._fault: CasegateError | None = None

@@ -65,6 +65,13 @@ def test_the_api_exports_little():
         _ = casegate.Store
 
 
+def test_the_api_refuses_to_keep_no_days(tmp_path):
+    with pytest.raises(casegate.CasegateError, match="last_days and check_days from 1 up"):
+        casegate.train(tmp_path / "history.csv", store=tmp_path, last_days=0)
+    with pytest.raises(casegate.CasegateError, match="last_days is 0"):
+        casegate.export(tmp_path / "records.jsonl", broker="127.0.0.1:1", last_days=0)
+
+
 def test_the_engine_returns_what_it_has_and_then_raises_at_a_missing_bundle(tmp_path):
     engine = casegate.Engine(store_of(tmp_path).path)
     records = engine.process([payment(1, 1), "junk", {"_event": "activate", "bundle": "f" * 16}])

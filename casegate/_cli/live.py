@@ -60,7 +60,7 @@ def decide(
         format_named(event_format, None),
         mask_card_numbers,
     )
-    decider.store.require_published()
+    decider.catalog.require_published()
     counts, notices = Counter[str](), NoticeLog()
     for batch in read_batches(cast(io.BufferedIOBase, sys.stdin.buffer), encoding):
         result = decider.process(batch)

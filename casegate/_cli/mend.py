@@ -86,14 +86,14 @@ def migrate(
     if rebuild == bool(to):
         raise CasegateError("Give either --to with a new prefix, or --rebuild.")
     connection, topics = security.connection(broker), Topics(prefix)
-    store = open_catalog(store_folder, connection, topics)
+    catalog = open_catalog(store_folder, connection, topics)
     registry = open_registry(schema_registry, connection)
     if to:
         desks, events = Move(
             connection,
             topics,
             Topics(to),
-            store,
+            catalog,
             partitions,
             completions,
             seed,
@@ -108,7 +108,7 @@ def migrate(
     outcomes = Rebuild(
         connection,
         topics,
-        store,
+        catalog,
         rule,
         event_format,
         registry,

@@ -211,7 +211,7 @@ def read_time_option(name: str, text: str, words: dict[str, float]) -> float:
 
 
 def read_source_start(text: str) -> float:
-    words = {"earliest": 0.0, "latest": math.inf, "end": math.inf}
+    words = {"earliest": 0.0, "latest": math.inf}
     return read_time_option("--source-start", text, words)
 
 

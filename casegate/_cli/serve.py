@@ -127,18 +127,18 @@ def serve(
         source = Source(sourcing.source, desk, unwrap, start_at, sourcing.event_format)
     if source and topics.shadow:
         topics = topics.apart
-    store = open_catalog(store_folder, connection, topics)
-    candidates = {desk: store.choose(bundle, desk).id} if bundle else {}
+    catalog = open_catalog(store_folder, connection, topics)
+    candidates = {desk: catalog.choose(bundle, desk).id} if bundle else {}
     if not candidates:
-        store.require_published()
+        catalog.require_published()
     if source:
-        store.choose(bundle, desk)
+        catalog.choose(bundle, desk)
         sourcing.check(connection, topics)
     setup = Setup(
         connection=connection,
         topics=topics,
         partitions=create_topics(connection, topics, partitions),
-        store=store,
+        catalog=catalog,
         completion_rule=rule,
         candidates=candidates,
         accept_lost_input=accept_lost_input,

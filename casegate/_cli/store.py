@@ -97,28 +97,28 @@ def bundles(
     from casegate_engine.daytime import day_name
     from casegate_engine.stream.topics import Topics
 
-    store: Catalog
+    catalog: Catalog
     if store_folder and store_folder.is_dir():
-        store = Store(store_folder)
+        catalog = Store(store_folder)
     elif store_folder:
         raise CasegateError(
             f"{store_folder} is not a store. Check --store, or run `casegate train`."
         )
     elif broker:
-        store = open_catalog(None, security.connection(broker), Topics(prefix))
+        catalog = open_catalog(None, security.connection(broker), Topics(prefix))
     else:
         raise CasegateError("Give --store, or --broker for the bundles that were sent to Kafka.")
     if write_off:
-        store.write_off(write_off)
-    desks, entries = store.desks(), []
-    for each in store.ids():
+        catalog.write_off(write_off)
+    desks, entries = catalog.desks(), []
+    for each in catalog.ids():
         entry: dict[str, Any] = {
             "bundle": each,
-            "created": datetime.fromtimestamp(int(store.created(each)), UTC).isoformat(),
+            "created": datetime.fromtimestamp(int(catalog.created(each)), UTC).isoformat(),
             "desks": [desk for desk, current in desks.items() if current == each],
         } | dict.fromkeys(("days", "method", "auc", "value", "error"))
         try:
-            manifest = store.load(each).manifest
+            manifest = catalog.load(each).manifest
             facts, plan = manifest.history, manifest.plan
             days = f"{day_name(facts.days[0])}..{day_name(facts.days[-1])}"
             entry |= {"days": days, "method": plan.method, "auc": facts.auc, "value": plan.value}

@@ -55,11 +55,11 @@ def audit(
 
     connection = security.connection(broker)
     topics = as_served(connection, Topics(prefix, output_prefix))
-    store, registry = (
+    catalog, registry = (
         open_catalog(store_folder, connection, topics),
         open_registry(schema_registry, connection),
     )
-    result = audit_topics(connection, topics, store, wait, registry)
+    result = audit_topics(connection, topics, catalog, wait, registry)
     if as_json:
         print_json(result)
     else:
@@ -111,11 +111,11 @@ def dashboard(
     from casegate_engine.stream.topics import Topics, as_served
 
     token, connection = secret("CASEGATE_TOKEN", token_file), security.connection(broker)
-    check_exposure(host, token)
+    check_exposure(host, token)  # Before the wait for a broker.
     connection.check()
     topics = as_served(connection, Topics(prefix, output_prefix))
-    store = open_catalog(store_folder, connection, topics)
-    asyncio.run(serve_dashboard(connection, topics, store, host, port, token))
+    catalog = open_catalog(store_folder, connection, topics)
+    asyncio.run(serve_dashboard(connection, topics, catalog, host, port, token))
 
 
 @with_groups

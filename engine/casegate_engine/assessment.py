@@ -30,8 +30,6 @@ class Assessment:
     """The transactions that need a decision, by column, and the events that were refused."""
 
     bundle: Bundle
-    #: Each one's place in the batch.
-    events: Integers
     ids: list[str]
     times: Floats
     amounts: Floats
@@ -82,7 +80,6 @@ def assess(
         scores = scorer.score(matrix)
     return Assessment(
         bundle=desk.bundle,
-        events=events[decided],
         ids=found.ids if decided.all() else list(compress(found.ids, decided.tolist())),
         times=found.times[decided],
         amounts=found.amounts[decided],

@@ -6,32 +6,24 @@ not depend on how the input is cut into batches.
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise, starmap
 
 import numpy as np
 
 from casegate_engine.assessment import Assessment, assess
 from casegate_engine.bundle.catalog import Catalog
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.decoding.fields import Fields, as_values
-from casegate_engine.decoding.formats import Decoded, Format, PassedOver
+from casegate_engine.decoding.formats import Decoded, Format
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.fast_path import FastPath
-from casegate_engine.desk.inputs import Activate, Event, Label, Remember
+from casegate_engine.desk.inputs import Activate
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.desk.warmth import cold_warning
 from casegate_engine.errors import BundleError
-from casegate_engine.events import (
-    PROFILE_EVENT_FIELDS,
-    PROFILE_EVENTS,
-    read_control,
-    read_desk,
-    read_profile_event,
-)
 from casegate_engine.input_watch import InputWatch
 from casegate_engine.records import DeadLetter, Record, Refusal
+from casegate_engine.routing import Routed, route
 
 #: So many events are enough to spread the cost of a call, and still fit the processor's cache.
 SLICE_EVENTS = 1000
@@ -61,34 +53,17 @@ class Result:
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
-#: Consecutive places in a batch, their desk, and what the one event among them is. Where that is
-#: None, they all hold transactions, which are assessed later.
-_Stretch = tuple[range, Desk | None, Event | Refusal | None]
-
-
-@dataclass
-class _Routed:
-    """Events and their desks, up to a switch of bundle, which changes how the rest are read."""
-
-    #: How many events were routed. Those that no desk will step on are in no stretch.
-    events: int = 0
-    stretches: list[_Stretch] = field(default_factory=list)
-    #: The places of the events that hold a transaction, and those of them that need no decision.
-    to_assess: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
-    profile_events: dict[int, Label | Remember] = field(default_factory=dict)
-
-
 @dataclass
 class Decider:
     """Decodes and scores events, and hands each to its desk."""
 
-    store: Catalog
+    catalog: Catalog
     completion_rule: CompletionRule = field(default_factory=CompletionRule)
     #: The Kafka partition that the events come from, or None for lines of a file.
     partition: int | None = None
     is_home: Callable[[str], bool] = lambda desk: True
     #: Gives a new desk's first bundle, from its name and the input's position. Without it, a
-    #: desk opens with its current bundle in the store.
+    #: desk opens with its current bundle in the catalog.
     first_bundle: Callable[[str, int], str | None] | None = None
     #: A shadow keeps its bundle whatever the live desk is switched to.
     shadow: bool = False
@@ -103,7 +78,7 @@ class Decider:
             started = time.thread_time()
             part = batch.part(result.handled, result.handled + SLICE_EVENTS)
             decoded = Decoded(part.values, self.event_format)
-            routed = self._route(part, decoded, result)
+            routed = route(part, decoded, self._serves, self._desk_named)
             parsed = time.thread_time()
             received_at = np.array(part.received_at, float)
             assessed = {
@@ -113,7 +88,7 @@ class Decider:
                 for desk, places in routed.to_assess.items()
             }
             scored = time.thread_time()
-            result.handled += self._apply(part, routed, assessed, result)
+            self._apply(part, routed, assessed, result)
             stepped = time.thread_time()
             for desk, assessment in assessed.items():
                 _explain(desk, assessment)
@@ -124,69 +99,40 @@ class Decider:
             result.seconds["explain"] += time.thread_time() - stepped
         return result
 
-    def _route(self, batch: Batch, decoded: Decoded, result: Result) -> _Routed:
-        routed, fields, unknown = _Routed(), decoded.fields, set[str]()
-        addresses, kinds = (as_values(fields.column(name)) for name in ("_desk", "_event"))
-        around = {}
-        if any(kinds):
-            around = {name: as_values(fields.column(name)) for name in PROFILE_EVENT_FIELDS}
-        for places in _stretches(fields, addresses, kinds):
-            first, kind = places[0], kinds[places[0]]
-            name = read_desk(addresses[first]) if fields.valid[first] else decoded.refusal(first)
-            if isinstance(name, Refusal):
-                routed.stretches.append((places, None, name))
-            elif isinstance(name, PassedOver):
-                result.passed_over[name.kind] += 1
-            elif name not in self.desks and not self.is_home(name):
-                result.misrouted += [(result.handled + place, name) for place in places]
-            else:
-                try:
-                    if name not in self.desks and name not in unknown:
-                        self._open(name, batch.positions[first])
-                except BundleError as error:
-                    result.fault = error
-                    break
-                event: Event | Refusal | None = None
-                if (desk := self.desks.get(name)) is None:
-                    unknown.add(name)
-                    detail = f"desk {name!r} has no bundle; publish one for it"
-                    event = Refusal("unknown_desk", detail)
-                elif kind is None:
-                    routed.to_assess[desk] += places
-                elif kind in PROFILE_EVENTS:
-                    row = {name: values[first] for name, values in around.items()}
-                    found = read_profile_event(row, batch.received_at[first], desk.bundle)
-                    if isinstance(found, Refusal):
-                        event = found
-                    else:
-                        routed.to_assess[desk].append(first)
-                        routed.profile_events[first] = found
-                else:
-                    event = read_control(
-                        decoded.values[first], batch.received_at[first], desk.bundle
-                    )
-                routed.stretches.append((places, desk, event))
-                if type(event) is Activate:
-                    routed.events = places.stop
-                    break
-            routed.events = places.stop
-        return routed
-
-    def _open(self, name: str, position: int) -> None:
-        """Open a desk that has had no event yet, if it has a bundle."""
-        choose = self.first_bundle or (lambda desk, _: self.store.current(desk))
-        bundle_id = choose(name, position)
-        if bundle_id is not None:
-            state = DeskState(name, bundle_id, first_bundle=bundle_id, first_position=position)
-            self.desks[name] = Desk(state, self.store.load(bundle_id), self.completion_rule)
-            self.desks[name].keep_profiles()
-
     def _apply(
-        self, batch: Batch, routed: _Routed, assessed: dict[Desk, Assessment], result: Result
-    ) -> int:
-        """Step the desks, and return how many events were handled."""
+        self, batch: Batch, routed: Routed, assessed: dict[Desk, Assessment], result: Result
+    ) -> None:
+        """Step the desks, and add all that came of the routed events to the result."""
         turned_back = {desk: desk.state.turned_back for _, desk, _ in routed.stretches if desk}
         result.touched.update(desk.state.name for desk in turned_back)
+        result.misrouted += [(result.handled + place, name) for place, name in routed.misrouted]
+        result.passed_over.update(routed.passed_over)
+        result.handled += self._step_desks(batch, routed, assessed, result)
+        result.fault = result.fault or routed.fault
+        for state in (desk.state for desk, n in turned_back.items() if desk.state.turned_back > n):
+            result.notices[f"clock {state.name}"] = (
+                f"Desk {state.name!r} turned its clock back, since it had run ahead. Unless an "
+                "operator set it, check the senders' clocks, zones and units."
+            )
+
+    def _serves(self, name: str) -> bool:
+        return name in self.desks or self.is_home(name)
+
+    def _desk_named(self, name: str, position: int) -> Desk | None:
+        """A desk that has had no event yet is opened, if it has a bundle."""
+        if name not in self.desks:
+            choose = self.first_bundle or (lambda desk, _: self.catalog.current(desk))
+            if (bundle_id := choose(name, position)) is None:
+                return None
+            state = DeskState(name, bundle_id, first_bundle=bundle_id, first_position=position)
+            self.desks[name] = Desk(state, self.catalog.load(bundle_id), self.completion_rule)
+            self.desks[name].keep_profiles()
+        return self.desks[name]
+
+    def _step_desks(
+        self, batch: Batch, routed: Routed, assessed: dict[Desk, Assessment], result: Result
+    ) -> int:
+        """Return how many events were handled."""
         paths = {
             desk: FastPath(desk, found.ids, found.times, found.amounts, found.probabilities)
             for desk, found in assessed.items()
@@ -210,11 +156,6 @@ class Decider:
                     start = place + 1
                 if places.start not in routed.profile_events:
                     result.records += paths[desk].step(places.stop - start)
-        for state in (desk.state for desk, n in turned_back.items() if desk.state.turned_back > n):
-            result.notices[f"clock {state.name}"] = (
-                f"Desk {state.name!r} turned its clock back, since it had run ahead. Unless an "
-                "operator set it, check the senders' clocks, zones and units."
-            )
         return routed.events
 
     def _dead_letter(self, refusal: Refusal, batch: Batch, place: int) -> DeadLetter:
@@ -241,32 +182,16 @@ class Decider:
     def _activate(self, desk: Desk, bundle_id: str, result: Result) -> Refusal | None:
         if self.shadow:
             return None
-        if self.store.written_off(bundle_id):
+        if self.catalog.written_off(bundle_id):
             return Refusal("bad_bundle", f"bundle {bundle_id} was written off; publish another")
         try:
-            result.records += desk.switch(self.store.load(bundle_id))
+            result.records += desk.switch(self.catalog.load(bundle_id))
         except BundleError as error:
             result.fault = BundleError(
                 f"{error} If it is lost for good, `casegate bundles --write-off {bundle_id}` makes "
                 "its activation a dead letter."
             )
         return None
-
-
-def _stretches(fields: Fields, addresses: list[object], kinds: list[object]) -> Iterator[range]:
-    """Cut a batch so that only transactions in a row for one desk stay together."""
-    starts = ~fields.valid
-    if fields.has("_event"):
-        starts |= [kind is not None for kind in kinds]
-    starts[1:] |= starts[:-1].copy()
-    if fields.has("_desk") and len(starts) > 1:
-        # Only texts are compared. Python takes 1 and true for equal, and their dead letters differ.
-        starts[1:] |= [
-            this is not last and (type(this) is not str or this != last)
-            for last, this in pairwise(addresses)
-        ]
-    starts[0] = True
-    return starmap(range, pairwise([*np.flatnonzero(starts).tolist(), len(starts)]))
 
 
 def _explain(desk: Desk, assessment: Assessment) -> None:

@@ -34,7 +34,7 @@ class Books:
         self,
         number: int,
         span: tuple[Saved, Saved],
-        store: Catalog,
+        catalog: Catalog,
         topics: Topics,
         audit: Audit,
         event_format: Format | None,
@@ -45,9 +45,11 @@ class Books:
         `owe_forward` is told of each misrouted event: its partition, its offset, and its home.
         """
         start, self._end = span
-        self._number, self._store, self._topics, self._audit = number, store, topics, audit
-        self._owe_forward, self._load = owe_forward, lru_cache(16)(store.load)
-        self._decider = partition_decider(store, topics, self._end.head, number, self._first_bundle)
+        self._number, self._catalog, self._topics, self._audit = number, catalog, topics, audit
+        self._owe_forward, self._load = owe_forward, lru_cache(16)(catalog.load)
+        self._decider = partition_decider(
+            catalog, topics, self._end.head, number, self._first_bundle
+        )
         self._decider.event_format = event_format
         self._ledgers: dict[str, Ledger] = {}
         for name, state in start.states.items():
@@ -130,7 +132,7 @@ class Books:
         else:
             event = read_control(raw, received_at, ledger.bundle)
         if isinstance(event, Activate) and not self._topics.shadow:
-            if self._store.written_off(event.id):
+            if self._catalog.written_off(event.id):
                 return False
             ledger.bundle = self._load(event.id)
         if not isinstance(event, Refusal):

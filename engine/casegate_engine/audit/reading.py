@@ -31,7 +31,7 @@ from casegate_engine.stream.topics import Topics, served_partitions
 def audit_topics(
     connection: Connection,
     topics: Topics,
-    store: Catalog,
+    catalog: Catalog,
     wait_seconds: float,
     registry: Registry | None = None,
 ) -> Audit:
@@ -42,7 +42,7 @@ def audit_topics(
         async with AsyncExitStack() as stack:
             # One reader for the input, and one for each output, which are read side by side.
             logs = [await stack.enter_async_context(open_log(connection)) for _ in range(4)]
-            auditor = _Auditor(logs[0], logs[1:], topics, partitions, store, registry, Audit())
+            auditor = _Auditor(logs[0], logs[1:], topics, partitions, catalog, registry, Audit())
             await auditor.await_workers(wait_seconds)
             await auditor.check()
             return auditor.audit
@@ -56,7 +56,7 @@ class _Auditor:
     output_logs: list[Log]
     topics: Topics
     partitions: range
-    store: Catalog
+    catalog: Catalog
     registry: Registry | None
     audit: Audit
 
@@ -185,7 +185,7 @@ class _Auditor:
         forwards: Forwards,
     ) -> None:
         topics, unwrap = self.topics, format_named(span[1].head.event_format, self.registry)
-        books = Books(number, span, self.store, topics, self.audit, unwrap, forwards.owe)
+        books = Books(number, span, self.catalog, topics, self.audit, unwrap, forwards.owe)
         outputs: dict[type, Output] = {}
         for kind, topic, log in zip(
             (Decision, Completion, DeadLetter), topics.outputs, self.output_logs, strict=False

@@ -42,9 +42,9 @@ class _Activity:
 
 
 class Board:
-    def __init__(self, store: Catalog) -> None:
+    def __init__(self, catalog: Catalog) -> None:
         self.states: dict[str, DeskState] = {}
-        self._load = lru_cache(maxsize=64)(store.load)
+        self._load = lru_cache(maxsize=64)(catalog.load)
         self._activity: defaultdict[str, _Activity] = defaultdict(_Activity)
         self._letters: deque[DeadLetter] = deque(maxlen=_RECENT)
         self._letter_count = 0

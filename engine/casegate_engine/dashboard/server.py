@@ -50,10 +50,15 @@ def _is_loopback(host: str | None) -> bool:
 
 
 async def serve_dashboard(
-    connection: Connection, topics: Topics, store: Catalog, host: str, port: int, token: str | None
+    connection: Connection,
+    topics: Topics,
+    catalog: Catalog,
+    host: str,
+    port: int,
+    token: str | None,
 ) -> None:
     check_exposure(host, token)
-    board = Board(store)
+    board = Board(catalog)
     follower = Follower(connection, topics, board)
 
     async def answer(request: web.Request) -> web.Response:

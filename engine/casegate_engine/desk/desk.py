@@ -27,6 +27,7 @@ from casegate_engine.desk.leaps import FAR_SECONDS, wary, weigh
 from casegate_engine.desk.load import Load
 from casegate_engine.desk.policy import Policy
 from casegate_engine.desk.state import Case, CompletionRule, DeskState, SeenIds, Undecided
+from casegate_engine.desk.waiting import WAITING_ROOM, least_worth, next_to_review
 from casegate_engine.profiles.memory import Memory
 from casegate_engine.records import (
     RECORD_SCHEMA,
@@ -40,13 +41,11 @@ from casegate_engine.records import (
     Reason,
 )
 
-WAITING_ROOM = 200
-
+#: What holds while a desk only rejects. It is made so often that it is a plain tuple.
 #: 1. The time until which no case ends and no threshold changes.
 #: 2. By class, the price under which a transaction is rejected at once.
 #: 3. The thresholds, or None if nobody is free.
 #: 4. The busy counts.
-#: It is made for every fifth transaction, and a named tuple would take three times as long.
 Lull = tuple[float, list[float], list[float] | None, dict[str, int]]
 
 
@@ -274,25 +273,15 @@ class Desk:
         waiting = self.state.waiting
         waiting[undecided.id] = undecided
         if len(waiting) > WAITING_ROOM:
-            worst = min(
-                waiting.values(),
-                key=lambda each: each.price / self._review_seconds[each.class_index],
-            )
+            worst = least_worth(waiting.values(), self._review_seconds)
             self._decide(waiting.pop(worst.id), "reject", "waiting_room_full")
 
     def _serve_waiting(self) -> None:
         waiting = self.state.waiting
-        while waiting and (least := self.thresholds):
-            surplus = {
-                id_: (each.price - least[each.class_index]) / self._review_seconds[each.class_index]
-                for id_, each in waiting.items()
-            }
-            best = max(surplus, key=surplus.__getitem__)
-            # New costs may have left a waiting transaction with no price.
-            if surplus[best] < 0 or waiting[best].price <= 0:
+        while waiting and (thresholds := self.thresholds):
+            if not (best := next_to_review(waiting.values(), thresholds, self._review_seconds)):
                 return
-            undecided = waiting.pop(best)
-            self._open(undecided, least[undecided.class_index])
+            self._open(waiting.pop(best.id), thresholds[best.class_index])
 
     def _reject(self, undecided: Undecided) -> None:
         if self.thresholds:

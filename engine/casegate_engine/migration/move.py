@@ -52,7 +52,7 @@ class Move:
     connection: Connection
     old: Topics
     new: Topics
-    store: Catalog
+    catalog: Catalog
     #: For these three, None keeps the old prefix's.
     partitions: int | None = None
     completions: CompletionMode | None = None
@@ -105,7 +105,7 @@ class Move:
             if saved and not saved.head.moved:
                 await self._unread(number, saved.head.next_offset)
                 for state in saved.states.values():
-                    self.store.load(state.bundle)
+                    self.catalog.load(state.bundle)
         return next(iter(heads.values()))
 
     def _blank_head(self, like: Head) -> Head:
@@ -209,6 +209,6 @@ class Move:
                 assert whole
                 for name in names:
                     whole.states[name].first_position = 0
-                    desks[name] = whole.desk(name, self.store.load(whole.states[name].bundle))
+                    desks[name] = whole.desk(name, self.catalog.load(whole.states[name].bundle))
         async with owning(self.connection, self._log, self.new, self._count, number) as owner:
             await write_whole(owner, self.new, number, head, desks)

@@ -35,7 +35,7 @@ class Rebuild:
 
     connection: Connection
     topics: Topics
-    store: Catalog
+    catalog: Catalog
     completion_rule: CompletionRule
     format_name: FormatName = "json"
     registry: Registry | None = None
@@ -129,12 +129,12 @@ class Rebuild:
             if offset < traces.unknown_until.get(desk, 0):
                 return None
             known = traces.desks[desk].first_bundle if desk in traces.desks else None
-            return known or self.store.current(desk)
+            return known or self.catalog.current(desk)
 
-        decider = partition_decider(self.store, self.topics, start.head, number, first_bundle)
+        decider = partition_decider(self.catalog, self.topics, start.head, number, first_bundle)
         decider.event_format = format_named(start.head.event_format, self.registry)
         for name, state in start.states.items():
-            decider.desks[name] = start.desk(name, self.store.load(state.bundle))
+            decider.desks[name] = start.desk(name, self.catalog.load(state.bundle))
         return decider
 
     async def _with_source(self, head: Head, number: int, traces: Traces) -> Head:

@@ -103,7 +103,7 @@ class Rerun:
             self._follow_output(desks[name], bundle, self._traces.desks[name])
 
     def _bundle(self, desk: str, traces: DeskTraces) -> Bundle:
-        return self.decider.store.choose(traces.last_bundle, desk)
+        return self.decider.catalog.choose(traces.last_bundle, desk)
 
     def _follow_output(self, desk: Desk, bundle: Bundle, traces: DeskTraces) -> None:
         """Make the state agree with the records. What was waiting is not in them, and is lost."""

@@ -33,7 +33,7 @@ def batch_of(records: list[ConsumerRecord]) -> Batch:
 
 
 def partition_decider(
-    store: Catalog,
+    catalog: Catalog,
     topics: Topics,
     head: Head,
     number: int,
@@ -42,4 +42,4 @@ def partition_decider(
     def is_home(desk: str) -> bool:
         return home_partition(desk, head.partitions) == number
 
-    return Decider(store, head.completion_rule, number, is_home, first_bundle, topics.shadow)
+    return Decider(catalog, head.completion_rule, number, is_home, first_bundle, topics.shadow)

@@ -181,7 +181,7 @@ class Partition:
 
         @cache
         def first_bundle() -> Bundle:
-            return setup.store.choose(setup.candidates.get(source.desk), source.desk)
+            return setup.catalog.choose(setup.candidates.get(source.desk), source.desk)
 
         def bundle() -> Bundle:
             return self.desks[source.desk].bundle if source.desk in self.desks else first_bundle()

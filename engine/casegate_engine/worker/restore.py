@@ -36,7 +36,7 @@ class Setup:
     connection: Connection
     topics: Topics
     partitions: int
-    store: Catalog
+    catalog: Catalog
     completion_rule: CompletionRule
     #: The bundle that a shadow tries on a desk, in place of the published one.
     candidates: Mapping[str, str] = field(default_factory=dict)
@@ -52,7 +52,7 @@ class Setup:
     paces: defaultdict[int, Pace] = field(default_factory=lambda: defaultdict(Pace))
 
     def first_bundle(self, desk: str, position: int) -> str | None:
-        return self.candidates.get(desk) or self.store.current(desk)
+        return self.candidates.get(desk) or self.catalog.current(desk)
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,11 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
         Head(STATE_FORMAT, topics.events, setup.partitions, setup.completion_rule, first, first)
     )
     _check_head(setup, number, saved.head, first, end)
-    decider = partition_decider(setup.store, topics, saved.head, number, setup.first_bundle)
+    decider = partition_decider(setup.catalog, topics, saved.head, number, setup.first_bundle)
     decider.event_format, decider.mask_card_numbers = setup.event_format, setup.mask_card_numbers
     for name, state in saved.states.items():
         _check_bundle(setup, name, state.bundle)
-        decider.desks[name] = saved.desk(name, setup.store.load(state.bundle))
+        decider.desks[name] = saved.desk(name, setup.catalog.load(state.bundle))
     if (taken := saved.head.source) and setup.source and setup.source.desk != taken.desk:
         raise CasegateError(
             f"{taken.topic} was taken in for desk {taken.desk!r}. Give that --desk."
@@ -143,7 +143,7 @@ def _check_bundle(setup: Setup, desk: str, running: str) -> None:
             f"{setup.topics.state} is the shadow of bundle {running}. Give each candidate an "
             "--output-prefix of its own."
         )
-    if not setup.topics.shadow and (current := setup.store.current(desk)) != running:
+    if not setup.topics.shadow and (current := setup.catalog.current(desk)) != running:
         log.warning(
             "Desk %r runs bundle %s, and the published one is %s. `casegate publish --broker` "
             "switches a running desk.",

@@ -122,9 +122,9 @@ class Worker:
 
     def _warm_up(self) -> None:
         """Compile the kernels before joining the group, and spare the garbage collector."""
-        store = self.setup.store
+        catalog = self.setup.catalog
         self._bundles = [
-            store.load(each) for each in {**store.desks(), **self.setup.candidates}.values()
+            catalog.load(each) for each in {**catalog.desks(), **self.setup.candidates}.values()
         ]
         for bundle in self._bundles:
             rehearse(bundle)

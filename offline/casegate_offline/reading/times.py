@@ -1,7 +1,7 @@
 """A history's time, in one column or several -> seconds, and how it was written."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from casegate_engine.spelling import Clock, DateOrder, TimeUnit
 from casegate_offline.reading.spelling import Spelling
 
 _YEAR_2200 = 7.3e9
-_DAY_OR_MONTH_FIRST = re.compile(r"\s*(?:[A-Za-z]{3,9},? )?(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d+)")
+# A date such as "3/4/2024" or "Wed, 3. 4. 24".
+_DAY_OR_MONTH_FIRST = re.compile(
+    r"\s*(?:[A-Za-z]{3,9},? )?(?P<first>\d{1,2})[-/.] ?(?P<second>\d{1,2})[-/.] ?(?P<year>\d+)"
+)
 
 
 def read_times(
@@ -118,20 +121,27 @@ def _units_per_second(numbers: Floats, where: str) -> float:
 def _date_order(
     texts: set[str], declared: DateOrder | None, fallback: DateOrder | None, where: str
 ) -> DateOrder | None:
+    """Whether the day or the month comes first. A number over 12 in either place settles it."""
     found = [match for text in texts if (match := _DAY_OR_MONTH_FIRST.match(text))]
     if declared or not found:
         return declared if found else None
     # The first field is probably the year if it varies less than a two-digit last field does.
-    if len({m[4] for m in found if len(m[4]) == 2}) > max(2, len({m[1] for m in found})):
+    short_years = {each["year"] for each in found if len(each["year"]) == 2}
+    if len(short_years) > max(2, len({each["first"] for each in found})):
         raise CasegateError(
-            f"{where} holds {quoted(min(m.string for m in found))}, which seems to begin with the "
-            "year. Write years with four digits."
+            f"{where} holds {quoted(min(each.string for each in found))}, which seems to begin "
+            "with the year. Write years with four digits."
         )
-    day_first = min((m.string for m in found if int(m[1]) > 12 >= int(m[3])), default=None)
-    month_first = min((m.string for m in found if int(m[3]) > 12 >= int(m[1])), default=None)
+
+    def example(fits: Callable[[int, int], bool]) -> str | None:
+        fitting = (each for each in found if fits(int(each["first"]), int(each["second"])))
+        return min((each.string for each in fitting), default=None)
+
+    day_first = example(lambda first, second: first > 12 >= second)
+    month_first = example(lambda first, second: second > 12 >= first)
     if bool(day_first) != bool(month_first):
         return "day-first" if day_first else "month-first"
-    doubtful = min((m.string for m in found if int(m[1]) != int(m[3])), default=None)
+    doubtful = example(lambda first, second: first != second)
     if doubtful is None or (fallback and not day_first):
         return fallback
     cause = f"both {quoted(day_first)} and {quoted(month_first)}" if day_first else quoted(doubtful)

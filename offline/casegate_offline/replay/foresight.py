@@ -39,7 +39,7 @@ def foresight_bound(days: ScoredDays) -> float:
     staffed = roster[
         (seconds_of_week(minutes, config.desk.timezone) // MINUTE).astype(int) % len(roster)
     ]
-    staffed = staffed.reshape(count, -1).max(axis=1)
+    staffed = staffed.reshape(count, -1).max(axis=1)  # The largest head count in each cell.
     capacity = _capacity(staffed, float(np.exp(-rates.min() * cell_seconds)))
 
     # An arrival's case may open in any cell within its wait, and does so as early in it as it can.
@@ -54,6 +54,7 @@ def foresight_bound(days: ScoredDays) -> float:
         left = DAY - local_times(starts, config.desk.timezone).reshape(starts.shape) % DAY
     else:
         left = np.maximum(days.history.times[-1] - starts, 0)
+    # A case earns its price only if it ends before the horizon does.
     gains = days.prices * possible * -np.expm1(-left / days.mean_seconds)
     dual = _Dual(
         capacity, np.exp(-rates * cell_seconds), days.class_indexes * count + cells, loads, gains
@@ -75,7 +76,15 @@ def _capacity(staffed: Integers, survival: float) -> Floats:
 
 
 class _Dual:
-    """The dual of the linear programme, as a function of the charge in each cell."""
+    """The dual of the linear programme, as a function of the charge in each cell.
+
+    capacity: (cells) the most analysts that can be busy.
+    survivals: (classes) the chance that a case outlasts one cell.
+    The rest are (cells within reach, arrivals), for a case that opens in that cell:
+    places: its index in a flattened (classes, cells) array.
+    loads: the chance that it is still open when the cell ends.
+    gains: what it earns.
+    """
 
     def __init__(
         self, capacity: Floats, survivals: Floats, places: Integers, loads: Floats, gains: Floats
@@ -84,6 +93,7 @@ class _Dual:
         self._places, self._loads, self._gains = places, loads, gains
 
     def least(self) -> float:
+        """The lowest bound that is found, by descending an ever less smoothed dual."""
         # Charges are searched in units of the flat one that would do best.
         scale = self._gains.sum() / len(self._gains) / max(self._capacity.sum(), 1) + 1e-12
         flat = np.ones(len(self._capacity))
@@ -104,6 +114,7 @@ class _Dual:
         return min(self._value(unit * each) for each in (charges, flat, 0 * flat))
 
     def _surplus(self, charges: Floats) -> Floats:
+        """What each case earns, less the charges of all the cells in which it may stay open."""
         costs = [lfilter([1], [1, -each], charges[::-1])[::-1] for each in self._survivals]
         return np.asarray(self._gains - self._loads * np.ravel(costs)[self._places])
 

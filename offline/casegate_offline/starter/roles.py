@@ -4,6 +4,7 @@ A column must have the right kind of values. Among those, the name decides. Wher
 the guess stays empty, and lists the candidates.
 """
 
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from casegate_offline.starter import names
 
 _FRAUD_WORD = re.compile("(?<!no)(?<!non)(?<!not)fraud|chargeback|stolen|scam|^bad$|betrug|frode")
 _PLAIN_LABELS = {"0", "1", "true", "false", "yes", "no"}
+# About so many rows are examined, spread evenly through the file.
 _EXAMINED = 2000
 
 
@@ -38,7 +40,7 @@ class Roles:
 
     def __init__(self, table: RawTable) -> None:
         self._table = table
-        every = -(-len(table.lines) // _EXAMINED)
+        every = math.ceil(len(table.lines) / _EXAMINED)
         samples = {key: present(cells[::every]) for key, cells in table.columns.items()}
         self._samples = {key: cells for key, cells in samples.items() if len(cells)}
         self._numeric = [key for key, cells in self._samples.items() if cells.dtype != object]
@@ -60,6 +62,7 @@ class Roles:
 
     @property
     def probability(self) -> str | None:
+        """The column that seems to hold the user's own score, if any does."""
         shares = [
             k for k in self._numeric if 0 <= min(self._samples[k]) <= max(self._samples[k]) <= 1
         ]
@@ -83,6 +86,14 @@ class Roles:
         return Guess([], ranked)
 
     def _time(self) -> Guess:
+        """The first of these that the file has:
+
+        1. A date with a time of day.
+        2. A column each for the year, month, day and hour.
+        3. A day in one column, and a time of day in another.
+        4. A count of seconds or of a longer unit.
+        5. A date alone.
+        """
         own = [key for key in self.dates if not names.speaks_against("time", key)]
         if whole := [key for key in own if _has_time_of_day(self._samples[key])]:
             guess = self._best("time", whole, alone=True)
@@ -131,6 +142,7 @@ class Roles:
         )
 
     def _label(self) -> Guess:
+        """A column of few values that could mean fraud or not, chosen by its name or its values."""
         words = {k: self._label_words(k) for k, c in self._samples.items() if len(set(c)) <= 12}
         fitting = [key for key, found in words.items() if _fraud_words(found) is not None]
         telling = [key for key in fitting if _is_telling(key, words[key])]
@@ -159,6 +171,7 @@ class Roles:
         return Counter({w: n for w, n in words.items() if read_truth(w) is not None or n >= least})
 
     def _id(self) -> Guess:
+        """A unique column. If no name points to one, the first that is text or a serial number."""
         unique = [key for key in self._samples if key not in self.dates and self._is_unique(key)]
         guess = self._best("id", unique)
         likely = [
@@ -180,19 +193,26 @@ class Roles:
 
 
 def present(cells: Cells) -> Cells:
+    """The cells that are not empty."""
     return np.asarray(cells[cells.astype(bool) if cells.dtype == object else ~np.isnan(cells)])
 
 
+def _about_fifty(cells: Cells) -> Cells:
+    return cells[:: len(cells) // 50 + 1]
+
+
 def _moments(cells: Cells) -> list[float]:
-    texts = [read_id(each) or str(each) for each in cells[:: len(cells) // 50 + 1].tolist()]
+    """The times of those that read as dates, in a small sample of the cells."""
+    texts = [read_id(each) or str(each) for each in _about_fifty(cells).tolist()]
     found = (read_moment(t, "UTC", "day-first") or read_moment(t, "UTC") for t in texts)
     return [each for each in found if each is not None]
 
 
 def _are_dates(cells: Cells) -> bool:
+    """Numbers are dates only in the form 20240415."""
     if cells.dtype != object and not 19_000_101 <= cells.min() <= cells.max() <= 21_000_101:
         return False
-    return len(_moments(cells)) > 0.8 * len(cells[:: len(cells) // 50 + 1])
+    return len(_moments(cells)) > 0.8 * len(_about_fifty(cells))
 
 
 def _has_time_of_day(cells: Cells) -> bool:
@@ -211,6 +231,7 @@ def _counted_unit(key: str, cells: Cells) -> TimeUnit | None:
 
 
 def _counts_up(cells: Cells) -> bool:
+    """Whether the numbers lie about as close together as serial numbers do."""
     return bool(np.nanmax(cells) - np.nanmin(cells) < 3 * len(cells))
 
 

@@ -21,6 +21,8 @@ _FOLD_STARTS = (0.4, 0.6, 0.8)
 # With more rows than this, one fold is enough to choose by.
 _FEW_ROWS = 20_000
 _MOST_TRIAL_ROWS = 300_000
+# In standard errors of the log loss.
+_CLEAR_GAIN, _CLEAR_HARM = 1, -2
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,10 @@ class _Trial:
 
 
 def forward_folds(labels: Floats, starts: Sequence[float] = _FOLD_STARTS) -> list[Fold]:
-    """Cut at these shares of the rows, or of the frauds where those are bunched in time."""
+    """Folds that begin at these shares of the rows, each to be predicted from the rows before it.
+
+    If far too few or too many frauds come before the first fold, the shares are of the frauds.
+    """
     edges = (np.array(starts) * len(labels)).astype(int)
     frauds = np.flatnonzero(labels)
     if not 0.5 * starts[0] <= np.mean(frauds < edges[0]) <= 0.5 + 0.5 * starts[0]:
@@ -76,11 +81,14 @@ def choose_groups(
     are kept unless they do clear harm.
     """
     groups = [group_of(each) for each in features]
+    # The features of columns are in no group. Each other group is tried on top of these two.
     base: set[str | None] = {None, "fraud reports"} & set(groups)
     others = [group for group in dict.fromkeys(groups) if group not in base]
+    has_reports = len(base) > 1
     choices = [base, *(base | {group} for group in others)]
-    if len(base) > 1:
+    if has_reports:
         choices.append({None})
+    # A long history is tried on its latest rows, unless those hold too few of the frauds.
     latest = slice(-_MOST_TRIAL_ROWS, None)
     if np.count_nonzero(labels[latest]) < np.count_nonzero(labels) / 10:
         latest = slice(None)
@@ -91,10 +99,10 @@ def choose_groups(
         return _trial(some, _TRIAL_SIZE)
 
     with_base, *rest = side_by_side(try_groups, choices, partial(progress, "Trying the profiles"))
-    kept = base | {
-        g for g, trial in zip(others, rest, strict=False) if trial.gain_over(with_base) > 1
-    }
-    if len(base) > 1 and with_base.gain_over(rest[-1]) <= (-2 if reports_untried else 1):
+    gains = (trial.gain_over(with_base) for trial in rest)
+    kept = base | {group for group, gain in zip(others, gains, strict=False) if gain > _CLEAR_GAIN}
+    needed = _CLEAR_HARM if reports_untried else _CLEAR_GAIN
+    if has_reports and with_base.gain_over(rest[-1]) <= needed:
         kept.remove("fraud reports")
     return np.array([group in kept for group in groups])
 

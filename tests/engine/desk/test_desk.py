@@ -8,9 +8,10 @@ import pytest
 from scipy import stats
 
 from casegate_engine.desk import state
-from casegate_engine.desk.desk import WAITING_ROOM, Desk
+from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import ReviewEnded, StaffingChange, Tick, Transaction
 from casegate_engine.desk.state import CompletionRule, DeskState, drawn_length
+from casegate_engine.desk.waiting import WAITING_ROOM
 from tests.support.bundles import COSTS, bundle_of
 
 

@@ -40,7 +40,7 @@ class Recorded:
 
     def restart(self):
         """Return how many bytes it read."""
-        reader, read, store = Reader("the list"), 0, self.decider.store
+        reader, read, store = Reader("the list"), 0, self.decider.catalog
         for key, value in reversed(self.log):
             if not reader.done:
                 reader.take(key, value)

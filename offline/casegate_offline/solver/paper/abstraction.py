@@ -10,6 +10,12 @@ from casegate_offline.solver.states import enumerate_states
 
 
 class AbstractSpace:
+    """Stands in for the full space of states, with one value for each cluster.
+
+    `labels` gives each state's cluster. The chance of a move between two clusters is the mean over
+    the states of the first, both when cases end and when one is accepted.
+    """
+
     def __init__(self, problem: Problem, step: float, labels: Integers) -> None:
         states = enumerate_states(problem.analysts, len(problem.classes))
         clusters = _renumbered(labels)

@@ -40,11 +40,11 @@ def source(bench: Bench) -> None:
 
 
 def latency(bench: Bench, rounds: int) -> None:
-    middle, high = bench.floor()
-    report("a bare transaction", p50_ms=middle, p99_ms=high)
+    bench.floor()  # Warms the broker's JIT for small transactions.
     for _ in range(rounds):
-        ours, theirs = bench.latency(), bench.latency("lossy Quix, 100 ms")
-        report("latency", p50_p99_ms=ours, quix_p50_p99_ms=theirs, p99_share=ours[1] / theirs[1])
+        floor, ours, theirs = bench.floor(), bench.latency(), bench.latency("lossy Quix, 100 ms")
+        figures = {"floor": floor, "casegate": ours, "quix": theirs}
+        report("latency, p50 and p99 in ms", **figures, p99_share=ours[1] / theirs[1])
 
 
 def main() -> None:

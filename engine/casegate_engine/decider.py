@@ -26,7 +26,7 @@ from casegate_engine.records import DeadLetter, Record, Refusal
 from casegate_engine.routing import Routed, route
 
 #: So many events are enough to spread the cost of a call, and still fit the processor's cache.
-SLICE_EVENTS = 1000
+SLICE_EVENTS = 4000
 
 
 @dataclass

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from casegate_engine.decider import Decider
+from casegate_engine.decider import SLICE_EVENTS, Decider
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import Refusal, encode_record, json_schemas
@@ -140,6 +140,17 @@ def test_records_keep_the_rules_however_the_input_is_cut(store, seed, mode, cuts
         assert all(a["time"] <= b["time"] for a, b in pairwise(own))
         assert max(each["waited"] for each in decisions) <= (200.001 if desk == "waits" else 0)
         assert sum(d["decision"] == "accept" for d in decisions) == len(own) - len(decisions)
+
+
+def test_a_misrouted_event_is_given_by_its_place_in_the_whole_batch(store):
+    events = [payment(n, n) for n in range(SLICE_EVENTS + 5)]
+    for place in (2, SLICE_EVENTS + 3):
+        events[place] = payment(place, place, _desk="waits")
+    values = [as_bytes(event) for event in events]
+    decider = Decider(store, is_home=lambda desk: desk == "default")
+    result = decider.process(Batch(values, [NOW] * len(values), range(len(values))))
+    assert result.misrouted == [(2, "waits"), (SLICE_EVENTS + 3, "waits")]
+    assert result.handled == len(events)
 
 
 def test_ticks_between_events_change_no_record(store):

@@ -57,7 +57,7 @@ class FastPath:
             price=prices.tolist(),
             bundle=repeat(desk.state.bundle),
             waited=repeat(0.0),
-            contributions=map(list, repeat(())),
+            contributions=repeat([]),  # Only a review has any, so the drafts share one list.
             action=actions,
         )
         self._rows = zip(count(), drafts, classes.tolist(), (sorts == _HAS_PRICE).tolist())

@@ -19,7 +19,7 @@ from aiokafka.record.legacy_records import LegacyRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
 
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.stream.record_batch import Body, read_events
+from casegate_engine.stream.record_batch import Body, is_intact, read_events
 
 # A batch begins with its offset and its length.
 _LENGTH = slice(8, 12)
@@ -132,7 +132,8 @@ def _records_of(fetch: Any, batch: Any) -> list[Any]:
 
 def _is_committed(fetch: Any, batch: Any) -> bool:
     """Whether a batch holds records to read. Each batch of a fetch must be asked about in turn."""
-    if not batch.validate_crc():
+    is_old = isinstance(batch, LegacyRecordBatch)
+    if not (batch.validate_crc() if is_old else is_intact(fetch._records.last_batch)):
         raise CorruptRecordException(f"Invalid CRC - {fetch._tp}")
     if fetch._isolation_level == fetcher.READ_COMMITTED and batch.producer_id is not None:
         # The broker lists where each aborted transaction begins, and its marker ends it.

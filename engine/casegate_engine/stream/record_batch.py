@@ -51,6 +51,12 @@ class Body(NamedTuple):
         return cls(data, records, base_offset, last if by_broker else first, by_broker)
 
 
+def is_intact(batch: memoryview) -> bool:
+    """Whether its checksum holds. Unlike aiokafka, this uses the processor's own CRC32C."""
+    *_, checksum = _FRAME.unpack_from(batch)
+    return bool(crc32c(batch[_FRAME.size :]) == checksum)
+
+
 def read_events(bodies: Sequence[Body], first_offset: int) -> Batch:
     """The records from `first_offset` on. A null value is empty, and a missing time is infinity."""
     data = np.frombuffer(b"".join([each.data for each in bodies]), np.uint8)

@@ -48,11 +48,11 @@ class Outbox:
 
     def add(self, result: Result, events: Batch) -> None:
         started = time.thread_time()
+        self.touched |= result.touched
         self._add_records(result.records)
         if not self._topics.shadow:  # A shadow reads the live worker's copies as they come.
             for index, desk in result.misrouted:
                 self._forward(events.values[index], events.positions[index], desk)
-        self.touched |= result.touched
         self.records.update({("passed_over", kind): n for kind, n in result.passed_over.items()})
         self.records.update({("unreadable", *labels): n for labels, n in result.unreadable.items()})
         self.counts.update(result.counts, events=result.handled, forwarded=len(result.misrouted))
@@ -99,10 +99,12 @@ class Outbox:
         self.records.update([("dead_letter", each.reason) for each in letters])
 
     def _count(self, decisions: list[Decision]) -> None:
-        """Counting texts is several times as fast as counting tuples of them."""
         by_desk = defaultdict[str, list[Decision]](list)
-        for each in decisions:
-            by_desk[each.desk].append(each)
+        if len(self.touched) == 1:  # The usual case, which needs no sorting by desk.
+            by_desk[next(iter(self.touched))] = decisions
+        else:
+            for each in decisions:
+                by_desk[each.desk].append(each)
         for desk, own in by_desk.items():
             for reason, count in Counter([each.reason for each in own]).items():
                 self.records["decision", desk, kind_of(reason), reason] += count

@@ -42,6 +42,8 @@ from casegate_engine.worker.source_pump import SourcePump, open_intake
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
+# Stepping holds up a commit that is under way, so it is done then only for so many events or more.
+_LEAST_STEPPED_AHEAD = 1000
 # Between slices, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
 # A commit takes at most so many bytes from the source, and none while the desks are more than so
@@ -212,7 +214,7 @@ class Partition:
             self._committing = None
         idle = self._committing is None
         room = self._pace.most_bytes - self._outbox.load_bytes
-        stepping = room > 0 and len(self._unstepped) >= (1 if idle else SLICE_EVENTS)
+        stepping = room > 0 and len(self._unstepped) >= (1 if idle else _LEAST_STEPPED_AHEAD)
         if stepping:
             await self._step(min(SLICE_EVENTS, room // EVENT_BYTES + 1))
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
@@ -229,7 +231,8 @@ class Partition:
                 await asyncio.sleep(0)
         else:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._wake.wait(), TICK_SECONDS / 4)
+                async with asyncio.timeout(TICK_SECONDS / 4):
+                    await self._wake.wait()
 
     @property
     def _stepped(self) -> int:

@@ -63,9 +63,11 @@ def export_to_file(
     topics: Topics,
     path: Path,
     only: Exported | None,
-    last_days: float | None,
+    last_days: int | None,
 ) -> int:
     """The file is replaced only once all is read, so a failure leaves the last export whole."""
+    if path.is_dir():
+        raise CasegateError(f"{path} is a folder. Name a file, such as records.jsonl.")
     unfinished = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with unfinished.open("wb") as file:

@@ -1,7 +1,7 @@
 """Reads decisions, and reports completions: `python case_tool.py localhost:9092 casegate`.
 
 A real tool would show each case to an analyst, and report when they finish. This one pretends that
-every review takes ten minutes, and reports that at once.
+every review takes two minutes, and reports that at once.
 """
 
 import json
@@ -9,7 +9,8 @@ import sys
 
 from kafka import KafkaConsumer, KafkaProducer
 
-REVIEW_SECONDS = 600
+# The desk refuses an event that is dated over five minutes after its receipt.
+REVIEW_SECONDS = 120
 
 
 def main(broker: str, prefix: str) -> None:

@@ -72,6 +72,12 @@ def test_the_api_refuses_to_keep_no_days(tmp_path):
         casegate.export(tmp_path / "records.jsonl", broker="127.0.0.1:1", last_days=0)
 
 
+@pytest.mark.parametrize("keyword", ["decimal", "date_order", "time_unit"])
+def test_the_api_refuses_an_unknown_spelling(tmp_path, keyword):
+    with pytest.raises(casegate.CasegateError, match=f"{keyword} is 'other'. Give one of"):
+        casegate.train(tmp_path / "history.csv", store=tmp_path, **{keyword: "other"})
+
+
 def test_the_engine_returns_what_it_has_and_then_raises_at_a_missing_bundle(tmp_path):
     engine = casegate.Engine(store_of(tmp_path).path)
     records = engine.process([payment(1, 1), "junk", {"_event": "activate", "bundle": "f" * 16}])

@@ -1,6 +1,7 @@
 """Commands with which an operator sets a desk right."""
 
 import json
+import logging
 import time
 from typing import Annotated
 
@@ -23,6 +24,8 @@ from casegate._cli.options import (
 )
 from casegate._cli.terminal import say
 from casegate_engine.errors import CasegateError
+
+log = logging.getLogger("casegate")
 
 _OUTCOMES = {
     "sound": "is sound, and was left as it is",
@@ -85,6 +88,10 @@ def migrate(
 
     if rebuild == bool(to):
         raise CasegateError("Give either --to with a new prefix, or --rebuild.")
+    if rebuild and partitions:
+        log.warning("--partitions is for --to, so it is ignored.")
+    if to and (source or source_start):
+        log.warning("--source and --source-start are for --rebuild, so they are ignored.")
     connection, topics = security.connection(broker), Topics(prefix)
     catalog = open_catalog(store_folder, connection, topics)
     registry = open_registry(schema_registry, connection)

@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
 from functools import wraps
@@ -211,8 +212,17 @@ def read_time_option(name: str, text: str, words: dict[str, float]) -> float:
 
 
 def read_source_start(text: str) -> float:
+    from casegate_engine.daytime import FIRST_CALENDAR_TIME, HOUR
+
     words = {"earliest": 0.0, "latest": math.inf}
-    return read_time_option("--source-start", text, words)
+    seconds = read_time_option("--source-start", text, words)
+    # Such a number is milliseconds or a bare date, and would silently skip or read everything.
+    if text not in words and not FIRST_CALENDAR_TIME <= seconds <= time.time() + HOUR:
+        raise CasegateError(
+            f"--source-start is {quoted(text)}, which is in the future or decades ago. Give "
+            "earliest, latest, epoch seconds, or a time such as 2024-04-15T00:00:00Z."
+        )
+    return seconds
 
 
 def secret(variable: str, file: Path | None) -> str | None:

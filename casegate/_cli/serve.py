@@ -125,6 +125,8 @@ def serve(
     if sourcing.source:
         start_at = read_source_start(sourcing.source_start)
         source = Source(sourcing.source, desk, unwrap, start_at, sourcing.event_format)
+    elif sourcing.source_start != "earliest":
+        log.warning("--source-start is for --source, so it is ignored.")
     if source and topics.shadow:
         topics = topics.apart
     catalog = open_catalog(store_folder, connection, topics)

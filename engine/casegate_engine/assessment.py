@@ -49,16 +49,16 @@ class Assessment:
 def assess(
     desk: Desk,
     fields: Fields,
-    events: Integers,
+    places: Integers,
     profile_events: Mapping[int, Label | Remember],
     received_at: Floats,
 ) -> Assessment:
-    """`events` are places in the batch. Those that are not `profile_events` are transactions."""
+    """Assess the events at these places in the batch. All but `profile_events` need a decision."""
     wrapped = (
-        np.isin(events, list(profile_events)) if profile_events else np.zeros(len(events), bool)
+        np.isin(places, list(profile_events)) if profile_events else np.zeros(len(places), bool)
     )
-    rows = Rows(fields, events, wrapped)
-    found = read_transactions(rows, received_at[events], desk.bundle)
+    rows = Rows(fields, places, wrapped)
+    found = read_transactions(rows, received_at[places], desk.bundle)
     usable = np.ones(len(rows), bool)
     usable[list(found.refusals)] = False
     decided = usable & ~wrapped
@@ -73,7 +73,7 @@ def assess(
             cold = cold_profiles(desk.state, desk.bundle, seconds_ago)
     scores, unreadable = None, dict[str, Unreadable]()
     if (scorer := desk.bundle.live_scorer) and decided.any():
-        matrix, by_place = scorer.encoder.encode_events(fields, events[decided], statistics)
+        matrix, by_place = scorer.encoder.encode_events(fields, places[decided], statistics)
         unreadable = {scorer.names[place]: each for place, each in by_place.items()}
         if (place := scorer.encoder.place_of(desk.bundle.config.columns.amount)) is not None:
             matrix[place] = found.amounts[decided]  # The feature is the amount after its scale.
@@ -87,7 +87,7 @@ def assess(
         scores=scores,
         unreadable=unreadable,
         keyless={name: np.isnan(each[:, 0]) for name, each in statistics.items()},
-        refusals={int(events[row]): refusal for row, refusal in found.refusals.items()},
+        refusals={int(places[row]): refusal for row, refusal in found.refusals.items()},
         cold=cold,
     )
 
@@ -98,7 +98,7 @@ def _updates(
     kinds = np.full(len(rows), kernel.PAYMENT, np.int8)
     times, past = found.times.copy(), rows.wrapped.copy()
     for row in np.flatnonzero(rows.wrapped).tolist():
-        if isinstance(label := profile_events[rows.events[row]], Label):
+        if isinstance(label := profile_events[rows.places[row]], Label):
             kinds[row] = kernel.FRAUD_LABEL if label.fraud else kernel.CLEAN_LABEL
             times[row], past[row] = label.time, label.past
     scored = ~rows.wrapped[usable]

@@ -25,8 +25,9 @@ from casegate_engine.input_watch import InputWatch
 from casegate_engine.records import DeadLetter, Record, Refusal
 from casegate_engine.routing import Routed, route
 
-#: So many events are enough to spread the cost of a call, and still fit the processor's cache.
-SLICE_EVENTS = 4000
+#: The most that is decoded and scored in one pass. A larger slice spreads the fixed cost of a pass,
+#: but takes more memory. The scanner's offsets have 32 bits.
+SLICE_EVENTS, _SLICE_BYTES = 4000, 8_000_000
 
 
 @dataclass
@@ -77,6 +78,7 @@ class Decider:
         while result.handled < len(batch) and not result.fault:
             started = time.thread_time()
             part = batch.part(result.handled, result.handled + SLICE_EVENTS)
+            part = part.part(0, max(1, part.fitting(_SLICE_BYTES)))
             decoded = Decoded(part.values, self.event_format)
             routed = route(part, decoded, self._serves, self._desk_named)
             parsed = time.thread_time()
@@ -132,7 +134,10 @@ class Decider:
     def _step_desks(
         self, batch: Batch, routed: Routed, assessed: dict[Desk, Assessment], result: Result
     ) -> int:
-        """Return how many events were handled."""
+        """Step the desks through the routed events in order, and return how many were handled.
+
+        That is fewer than all if an activation needs a bundle that cannot be read.
+        """
         paths = {
             desk: FastPath(desk, found.ids, found.times, found.amounts, found.probabilities)
             for desk, found in assessed.items()
@@ -156,7 +161,7 @@ class Decider:
                     start = place + 1
                 if places.start not in routed.profile_events:
                     result.records += paths[desk].step(places.stop - start)
-        return routed.events
+        return routed.count
 
     def _dead_letter(self, refusal: Refusal, batch: Batch, place: int) -> DeadLetter:
         raw, position = batch.values[place], batch.positions[place]

@@ -1,5 +1,6 @@
 """Finds the desk of each event in a batch, and reads the events that hold no transaction."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -39,10 +40,11 @@ class Routed:
     """Events and their desks, up to a switch of bundle, which changes how the rest are read."""
 
     #: How many events were routed. Those that are passed over or misrouted are in no stretch.
-    events: int = 0
+    count: int = 0
     stretches: list[Stretch] = field(default_factory=list)
-    #: The places of the events that hold a transaction, and those of them that need no decision.
+    #: By desk, the places of the events that hold a transaction, including `profile_events`.
     to_assess: defaultdict[Desk, list[int]] = field(default_factory=lambda: defaultdict(list))
+    #: By place, the labels and remembered transactions. They update profiles, and get no decision.
     profile_events: dict[int, Label | Remember] = field(default_factory=dict)
     #: The place and desk of each event whose desk lives on another partition.
     misrouted: list[tuple[int, str]] = field(default_factory=list)
@@ -54,14 +56,18 @@ class Routed:
 def route(
     batch: Batch,
     decoded: Decoded,
-    is_home: Callable[[str], bool],
+    serves: Callable[[str], bool],
     desk_named: Callable[[str, int], Desk | None],
 ) -> Routed:
-    """`desk_named` takes a name and the input's position. It gives None if there is no bundle."""
+    """Give each event its desk. Stop after an activation, or at a bundle that cannot be read.
+
+    `desk_named` takes a desk's name and the event's offset or line. It returns None if the desk
+    has no bundle.
+    """
     routed, fields, unknown = Routed(), decoded.fields, set[str]()
     addresses, kinds = (as_values(fields.column(name)) for name in ("_desk", "_event"))
-    envelope_fields = PROFILE_EVENT_FIELDS if any(kinds) else ()
-    envelopes = {name: as_values(fields.column(name)) for name in envelope_fields}
+    outer_names = PROFILE_EVENT_FIELDS if any(kinds) else ()
+    outer_columns = {name: as_values(fields.column(name)) for name in outer_names}
 
     def read(places: range, desk: Desk) -> Event | Refusal | None:
         first, kind = places[0], kinds[places[0]]
@@ -69,8 +75,8 @@ def route(
             received_at = batch.received_at[first]
             if kind not in PROFILE_EVENTS:
                 return read_control(decoded.values[first], received_at, desk.bundle)
-            envelope = {name: values[first] for name, values in envelopes.items()}
-            found = read_profile_event(envelope, received_at, desk.bundle)
+            outer_fields = {name: values[first] for name, values in outer_columns.items()}
+            found = read_profile_event(outer_fields, received_at, desk.bundle)
             if isinstance(found, Refusal):
                 return found
             routed.profile_events[first] = found
@@ -84,7 +90,7 @@ def route(
             routed.stretches.append(Stretch(places, None, name))
         elif isinstance(name, PassedOver):
             routed.passed_over[name.kind] += 1
-        elif not is_home(name):
+        elif not serves(name):
             routed.misrouted += [(place, name) for place in places]
         else:
             try:
@@ -96,12 +102,23 @@ def route(
                 event = read(places, desk)
             else:
                 unknown.add(name)
-                event = Refusal("unknown_desk", f"desk {name!r} has no bundle; publish one for it")
+                event = _unknown_desk(name)
             routed.stretches.append(Stretch(places, desk, event))
-        routed.events = places.stop
+        routed.count = places.stop
         if type(event) is Activate:
             break
     return routed
+
+
+def _unknown_desk(name: str) -> Refusal:
+    """A rebuild reads the name back from stored dead letters, so these words must not change."""
+    return Refusal("unknown_desk", f"desk {name!r} has no bundle; publish one for it")
+
+
+def desk_refused_as_unknown(detail: str) -> str | None:
+    """The desk that a dead letter's detail says had no bundle, if it says so."""
+    found = re.match("desk '(.*)' has no bundle", detail)
+    return found[1] if found else None
 
 
 def _cut(fields: Fields, addresses: list[object], kinds: list[object]) -> Iterator[range]:

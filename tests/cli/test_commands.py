@@ -48,6 +48,8 @@ def test_solve_prints_one_json_object_and_takes_options_from_the_environment(mon
         ("staffing --store {store} --analysts many", "as 15..25"),
         ("train x.csv --store {store} --if-better", "Add --publish"),
         ("serve --store {store} --broker 127.0.0.1:1 --bundle {bundle}", "is for a shadow"),
+        ("serve --broker 127.0.0.1:1 --source s --source-start 1713139200000", "in the future"),
+        ("serve --broker 127.0.0.1:1 --source s --source-start 20240415", "decades ago"),
         ("audit --store {store} --broker 127.0.0.1:1 --sasl-username me", "needs all of"),
     ],
 )

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from casegate_engine.decider import SLICE_EVENTS, Decider
 from casegate_engine.decoding.batch import Batch
+from casegate_engine.decoding.formats import Decoded
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.records import Refusal, encode_record, json_schemas
 from tests.support.bundles import bundle_of, payment, store_of, traffic
@@ -151,6 +152,19 @@ def test_a_misrouted_event_is_given_by_its_place_in_the_whole_batch(store):
     result = decider.process(Batch(values, [NOW] * len(values), range(len(values))))
     assert result.misrouted == [(2, "waits"), (SLICE_EVENTS + 3, "waits")]
     assert result.handled == len(events)
+
+
+def test_large_events_are_decoded_a_few_at_a_time(store, monkeypatch):
+    sizes = []
+
+    def decoded(values, event_format):
+        sizes.append(len(values))
+        return Decoded(values, event_format)
+
+    monkeypatch.setattr("casegate_engine.decider.Decoded", decoded)
+    records = process(Decider(store), [payment(n, n, note="x" * 900_000) for n in range(20)])
+    assert [each["id"] for each in records] == [str(n) for n in range(20)]
+    assert sizes == [8, 8, 4]
 
 
 def test_ticks_between_events_change_no_record(store):

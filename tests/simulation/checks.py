@@ -17,7 +17,7 @@ def check_output(world, topics, partitions, source):
         decider = partition_decider(world.store, topics, saved.head, number, None)
         result = decider.process(batch_of(events))
         misrouted.update((number, events[index].offset) for index, _ in result.misrouted)
-        for kind, topic in zip((Decision, Completion, DeadLetter), topics.outputs, strict=False):
+        for kind, topic in zip((Decision, Completion, DeadLetter), topics.records, strict=True):
             written = [decode_record(each.value) for each in committed(topic, number)]
             letters = [each for each in written if getattr(each, "topic", None)]
             from_source.update((each.partition, each.offset) for each in letters)

@@ -123,8 +123,8 @@ class Books:
     def _book_on(self, ledger: Ledger, raw: bytes, row: Row, received_at: float) -> bool:
         event: Event | Refusal
         if row.get("_event") in PROFILE_EVENTS:
-            around = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
-            outer = read_profile_event(around, received_at, ledger.bundle)
+            outer_fields = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
+            outer = read_profile_event(outer_fields, received_at, ledger.bundle)
             inner = read_transaction(row, received_at, ledger.bundle, wrapped=True)
             return not isinstance(outer, Refusal) and not isinstance(inner, Refusal)
         if row.get("_event") is None:

@@ -41,7 +41,10 @@ def audit_topics(
     async def run() -> Audit:
         async with AsyncExitStack() as stack:
             # One reader for the input, and one for each output, which are read side by side.
-            logs = [await stack.enter_async_context(open_log(connection)) for _ in range(4)]
+            logs = [
+                await stack.enter_async_context(open_log(connection))
+                for _ in (topics.events, *topics.records)
+            ]
             auditor = _Auditor(logs[0], logs[1:], topics, partitions, catalog, registry, Audit())
             await auditor.await_workers(wait_seconds)
             await auditor.check()
@@ -137,7 +140,7 @@ class _Auditor:
             if number in ends:
                 span = starts[number], ends[number]
                 await self._check_partition(number, span, latest[number], spans, forwards)
-            elif number not in latest and any(spans[t, number][1] for t in topics.outputs[:3]):
+            elif number not in latest and any(spans[t, number][1] for t in topics.records):
                 self.audit.find("unexpected", f"partition {number} has records, and no state")
         if not topics.shadow:  # Forwarding is the live worker's job.
             forwards.close()
@@ -188,7 +191,7 @@ class _Auditor:
         books = Books(number, span, self.catalog, topics, self.audit, unwrap, forwards.owe)
         outputs: dict[type, Output] = {}
         for kind, topic, log in zip(
-            (Decision, Completion, DeadLetter), topics.outputs, self.output_logs, strict=False
+            (Decision, Completion, DeadLetter), topics.records, self.output_logs, strict=True
         ):
             first, end = spans[topic, number]
             batches = log.read(topic, number, first, end)

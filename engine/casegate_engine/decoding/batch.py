@@ -69,6 +69,13 @@ class Batch:
     def size_bytes(self) -> int:
         return len(Packed.of(self.values).data)
 
+    def fitting(self, most_bytes: int, extra_bytes: int = 0) -> int:
+        """How many of the first events fit in so many bytes, if each also takes `extra_bytes`."""
+        values = self.values
+        ends = values.ends if isinstance(values, Packed) else np.cumsum([*map(len, values)])
+        taken = ends + extra_bytes * np.arange(1, len(ends) + 1)
+        return int(np.searchsorted(taken, most_bytes, "right"))
+
     def part(self, start: int, end: int) -> "Batch":
         span = slice(start, end)
         return Batch(self.values[span], self.received_at[span], self.positions[span])

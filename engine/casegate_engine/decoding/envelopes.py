@@ -45,7 +45,7 @@ def format_named(name: FormatName, registry: Registry | None) -> Format | None:
     """None for plain JSON, which needs no unwrapping."""
     if name == "avro":
         if registry is None:
-            raise CasegateError("Avro needs a schema registry. Give `serve` --schema-registry URL.")
+            raise CasegateError("Avro needs a schema registry. Give --schema-registry URL.")
         require_fastavro()
     return None if name == "json" and registry is None else Envelopes(name, registry)
 

@@ -175,20 +175,20 @@ class Rows:
     """Some of the events, as a table of transactions. Those in `wrapped` have theirs inside."""
 
     fields: Fields
-    events: Integers
+    places: Integers
     wrapped: Flags
 
     def __len__(self) -> int:
-        return len(self.events)
+        return len(self.places)
 
     def take(self, rows: Flags) -> "Rows":
-        return Rows(self.fields, self.events[rows], self.wrapped[rows])
+        return Rows(self.fields, self.places[rows], self.wrapped[rows])
 
     def column(self, name: str) -> Cells:
-        outer = self.fields.column(name)[self.events]
+        outer = self.fields.column(name)[self.places]
         if not self.wrapped.any():
             return outer
-        inner = self.fields.column(f"transaction.{name}")[self.events]
+        inner = self.fields.column(f"transaction.{name}")[self.places]
         if outer.dtype != inner.dtype:
             outer, inner = (c if c.dtype == object else _as_objects(c) for c in (outer, inner))
         return np.where(self.wrapped, inner, outer)

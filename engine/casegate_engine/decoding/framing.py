@@ -18,7 +18,7 @@ _MOST_SCHEMAS = 1000
 _UNKNOWN_SECONDS = 10
 
 #: Turns what follows the frame into JSON, or into a row.
-Reader = Callable[[bytes], bytes | Row | Refusal]
+PayloadReader = Callable[[bytes], bytes | Row | Refusal]
 
 
 def is_framed(raw: bytes) -> bool:
@@ -31,7 +31,7 @@ class Framing:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         #: By frame, its reader and until when that holds.
-        self._readers: dict[bytes, tuple[Reader, float]] = {}
+        self._readers: dict[bytes, tuple[PayloadReader, float]] = {}
 
     def missing(self, values: Sequence[bytes]) -> set[bytes]:
         """The frames whose schema must be fetched."""
@@ -54,7 +54,7 @@ class Framing:
         return self._readers[raw[:_FRAME_BYTES]][0](raw[_FRAME_BYTES:])
 
 
-def _reader_for(schema_id: int, schema: Schema | None) -> Reader:
+def _reader_for(schema_id: int, schema: Schema | None) -> PayloadReader:
     cause = "is not in the registry; check --schema-registry"
     if schema and schema.kind == "JSON":
         return lambda payload: payload
@@ -69,7 +69,7 @@ def _reader_for(schema_id: int, schema: Schema | None) -> Reader:
     return lambda _: Refusal("bad_format", f"its schema, {schema_id}, {cause}")
 
 
-def _avro_reader(fastavro: Any, schema_id: int, schema: Schema) -> Reader:
+def _avro_reader(fastavro: Any, schema_id: int, schema: Schema) -> PayloadReader:
     named: dict[str, Any] = {}
     records: dict[str, Converters] = {}
     for document in map(json.loads, schema.texts):

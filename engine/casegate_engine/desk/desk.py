@@ -41,7 +41,8 @@ from casegate_engine.records import (
     Reason,
 )
 
-#: What holds while a desk only rejects. It is made so often that it is a plain tuple.
+#: What stays true until the desk does anything but reject. The fast path asks for it very often,
+#: so it is a plain tuple, which is quicker to make than a named one.
 #: 1. The time until which no case ends and no threshold changes.
 #: 2. By class, the price under which a transaction is rejected at once.
 #: 3. The thresholds, or None if nobody is free.

@@ -75,13 +75,14 @@ class Move:
     async def _run(self) -> tuple[list[str], int]:
         async with open_log(self.connection) as self._log:
             like = await self._check_old()
+            unwrap = format_named(like.event_format, self.registry)
             exists = await asyncio.to_thread(partition_counts, self.connection, self.new)
             wanted = self.partitions or (None if exists else like.partitions)
             self._count = await asyncio.to_thread(create_topics, self.connection, self.new, wanted)
             awaited = [n for n in range(self._count) if await self._reserve(n, like)]
             sealed = [await self._seal(number, like) for number in self._numbers]
             await copy_bundles(self.connection, self._log, self.old, self.new)
-            copied = await self._copy_events([each.head for each in sealed], like)
+            copied = await self._copy_events([each.head for each in sealed], unwrap)
             for number in awaited:
                 await self._carry_desks(number, sealed, like)
         return sorted(name for each in sealed for name in each.states), copied
@@ -162,8 +163,8 @@ class Move:
             )
         return first, end
 
-    async def _copy_events(self, heads: list[Head], like: Head) -> int:
-        unwrap, copied = format_named(like.event_format, self.registry), 0
+    async def _copy_events(self, heads: list[Head], unwrap: Format | None) -> int:
+        copied = 0
         # The old workers keep fencing their transactional ids until they see that the desks have
         # moved, so this uses another.
         async with Committer(self.connection, self.old.worker_id("migrate")) as owner:

@@ -6,7 +6,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from casegate_engine.bundle.catalog import Catalog
+from casegate_engine.bundle.catalog import DEFAULT_DESK, Catalog
 from casegate_engine.decider import Decider
 from casegate_engine.decoding.envelopes import format_named
 from casegate_engine.decoding.format_names import FormatName
@@ -40,7 +40,7 @@ class Rebuild:
     format_name: FormatName = "json"
     registry: Registry | None = None
     source: str | None = None
-    source_desk: str = "default"
+    source_desk: str = DEFAULT_DESK
     #: Where to go on in partitions of the source that left no trace, as `Source.start_at`.
     source_start_at: float | None = None
     accept_lost_input: bool = False

@@ -1,6 +1,5 @@
 """What a partition's lost state has left in the other topics, which says how far it had come."""
 
-import re
 from collections import Counter, deque
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,13 +16,13 @@ from casegate_engine.records import (
     Record,
     decode_record,
 )
+from casegate_engine.routing import desk_refused_as_unknown
 from casegate_engine.stream.inputs import origin_of
 from casegate_engine.stream.log import Log
 from casegate_engine.stream.topics import FORWARDED_FROM, SOURCE, Topics
 
 # More than can wait, so that the transaction that came last is among them.
 _RECENT_DECISIONS = 1000
-_UNKNOWN_DESK = re.compile("desk '(.*)' has no bundle")
 
 
 @dataclass
@@ -83,8 +82,8 @@ class Traces:
             self.source_letters[letter.partition or 0] += 1
             return
         self.read_until = max(self.read_until, offset + 1)
-        if found := _UNKNOWN_DESK.match(letter.detail):
-            self.unknown_until[found[1]] = offset + 1
+        if desk := desk_refused_as_unknown(letter.detail):
+            self.unknown_until[desk] = offset + 1
 
     def _take_source(self, partition: int, offset: int) -> None:
         known = self.taken.get(partition, range(offset, offset))
@@ -101,7 +100,7 @@ class Traces:
 
 async def find_traces(log: Log, topics: Topics, partitions: int, number: int) -> Traces:
     traces = Traces()
-    for topic in topics.outputs[:3]:
+    for topic in topics.records:
         async for records in log.read(topic, number, *await log.span(topic, number)):
             for record in records:
                 with suppress(ValueError):  # Another writer's record is for the audit to report.

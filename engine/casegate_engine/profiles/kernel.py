@@ -37,7 +37,7 @@ PROGRESS = np.dtype(
         ("latest_at", "f8"),
         ("filled_from", "f8"),
         ("filled_until", "f8"),
-        # How much recent time it has had events in. A silence of over a day takes from this.
+        # How much recent time it has had events in. A silence of over two days takes from this.
         ("warm_seconds", "f8"),
         ("labels", "i8"),
         # Where time last leapt to, until the leap is undone, and the warmth before it.

@@ -130,11 +130,15 @@ def _records_of(fetch: Any, batch: Any) -> list[Any]:
     return records
 
 
-def _is_committed(fetch: Any, batch: Any) -> bool:
-    """Whether a batch holds records to read. Each batch of a fetch must be asked about in turn."""
+def _check_checksum(fetch: Any, batch: Any) -> None:
     is_old = isinstance(batch, LegacyRecordBatch)
     if not (batch.validate_crc() if is_old else is_intact(fetch._records.last_batch)):
         raise CorruptRecordException(f"Invalid CRC - {fetch._tp}")
+
+
+def _is_committed(fetch: Any, batch: Any) -> bool:
+    """Whether a batch holds records to read. Ask of each batch in turn. A corrupt one raises."""
+    _check_checksum(fetch, batch)
     if fetch._isolation_level == fetcher.READ_COMMITTED and batch.producer_id is not None:
         # The broker lists where each aborted transaction begins, and its marker ends it.
         fetch._consume_aborted_up_to(batch.base_offset)

@@ -13,7 +13,7 @@ def export_records(
     connection: Connection,
     topics: Topics,
     names: Sequence[str],
-    last_days: float | None,
+    last_days: int | None,
     write: Callable[[bytes], object],
 ) -> int:
     """Write each committed record of the named topics, and return how many there were.

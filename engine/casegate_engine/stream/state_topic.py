@@ -35,7 +35,7 @@ async def read_saved(
 
 async def check_not_behind(log: Log, topics: Topics, partition: int, saved: Saved | None) -> None:
     """Refuse a state that is lost, or older than the records, which it would write again."""
-    for topic in topics.outputs[:3]:
+    for topic in topics.records:
         first, end = await log.committed_span(topic, partition)
         last = await _last_record(log, topic, partition, range(first, end)) if saved else None
         if saved is None:

@@ -92,8 +92,12 @@ class Topics:
         return Topics(self.group, None, self.prefix)
 
     @property
+    def records(self) -> tuple[str, ...]:
+        return self.decisions, self.completions, self.dead_letters
+
+    @property
     def outputs(self) -> tuple[str, ...]:
-        return self.decisions, self.completions, self.dead_letters, self.state
+        return *self.records, self.state
 
 
 @lru_cache(maxsize=4096)

@@ -32,13 +32,16 @@ class Backlog:
             self._batches.append(events)
             self._events += len(events)
 
-    def first(self, most: int) -> Batch:
-        """The first events, which stay in the queue. There must be some."""
-        parts = []
+    def first(self, most_bytes: int) -> Batch:
+        """The first events that fit in so much memory, and at least one. They stay in the queue."""
+        parts: list[Batch] = []
         for batch in self._batches:
-            parts.append(batch.part(0, most))
-            if (most := most - len(batch)) <= 0:
+            count = max(batch.fitting(most_bytes, EVENT_BYTES), 0 if parts else 1)
+            if count:
+                parts.append(batch.part(0, count))
+            if count < len(batch):
                 break
+            most_bytes -= memory_bytes(batch)
         return joined(parts)
 
     def drop(self, count: int) -> None:

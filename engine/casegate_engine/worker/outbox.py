@@ -48,7 +48,7 @@ class Outbox:
 
     def add(self, result: Result, events: Batch) -> None:
         started = time.thread_time()
-        self.touched |= result.touched
+        self.touched |= result.touched  # First, since it tells `_count` whose the decisions are.
         self._add_records(result.records)
         if not self._topics.shadow:  # A shadow reads the live worker's copies as they come.
             for index, desk in result.misrouted:

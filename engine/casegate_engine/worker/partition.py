@@ -23,7 +23,6 @@ from aiokafka import TopicPartition
 from msgspec import structs
 
 from casegate_engine.bundle.format import Bundle
-from casegate_engine.decider import SLICE_EVENTS
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.desk import Desk
 from casegate_engine.errors import CasegateError
@@ -32,7 +31,7 @@ from casegate_engine.intake.intake import Source
 from casegate_engine.stream.log import Log, open_log
 from casegate_engine.stream.source_topic import open_source
 from casegate_engine.stream.topics import home_partition
-from casegate_engine.worker.backlog import EVENT_BYTES, Backlog, memory_bytes
+from casegate_engine.worker.backlog import Backlog, memory_bytes
 from casegate_engine.worker.fencing import fence
 from casegate_engine.worker.metrics import Metrics, Reading, desk_readings
 from casegate_engine.worker.outbox import Outbox
@@ -42,9 +41,10 @@ from casegate_engine.worker.source_pump import SourcePump, open_intake
 from casegate_engine.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.worker.transaction import Committer
 
-# Stepping holds up a commit that is under way, so it is done then only for so many events or more.
-_LEAST_STEPPED_AHEAD = 1000
-# Between slices, the event loop gets enough turns to move a commit and a fetch along.
+# Stepping blocks the event loop. So one step takes events of at most so much memory, and while a
+# commit is under way, the desks are stepped only if at least so many events are waiting.
+_STEP_BYTES, _LEAST_STEPPED_AHEAD = 5_000_000, 1000
+# Between steps, the event loop gets enough turns to move a commit and a fetch along.
 _TURNS = 12
 # A commit takes at most so many bytes from the source, and none while the desks are more than so
 # many events behind.
@@ -216,7 +216,7 @@ class Partition:
         room = self._pace.most_bytes - self._outbox.load_bytes
         stepping = room > 0 and len(self._unstepped) >= (1 if idle else _LEAST_STEPPED_AHEAD)
         if stepping:
-            await self._step(min(SLICE_EVENTS, room // EVENT_BYTES + 1))
+            await self._step(min(room, _STEP_BYTES))
         if idle and self._stepped >= self.end and not self._setup.topics.shadow:
             self._outbox.add_events(self._ticker.due(self.desks, _now(), self._setup.wall_time()))
         if idle and self._pump and self.end - self._stepped < _MOST_TAKEN_AHEAD:
@@ -239,8 +239,8 @@ class Partition:
         """The offset that the desks have reached."""
         return self._unstepped.first_offset if self._unstepped else self._delivered
 
-    async def _step(self, most_events: int) -> None:
-        batch = self._unstepped.first(most_events)
+    async def _step(self, most_bytes: int) -> None:
+        batch = self._unstepped.first(most_bytes)
         if self._setup.event_format:
             await self.registry.until_readable(self._setup.event_format, batch.values)
         result = self._decider.process(batch)

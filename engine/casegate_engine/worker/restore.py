@@ -143,7 +143,8 @@ def _check_bundle(setup: Setup, desk: str, running: str) -> None:
             f"{setup.topics.state} is the shadow of bundle {running}. Give each candidate an "
             "--output-prefix of its own."
         )
-    if not setup.topics.shadow and (current := setup.catalog.current(desk)) != running:
+    is_live = not (setup.topics.shadow or setup.topics.bundles_prefix)
+    if is_live and (current := setup.catalog.current(desk)) != running:
         log.warning(
             "Desk %r runs bundle %s, and the published one is %s. `casegate publish --broker` "
             "switches a running desk.",

@@ -94,10 +94,10 @@ class ScoredDays:
         Their period is a week.
         """
         if seed not in self._streams:
-            times, roster = self.arrivals.times, np.array(self.config.roster())
+            times = self.arrivals.times
             of_week = seconds_of_week(times, self.config.desk.timezone)
             lengths = np.array([drawn_length(seed, each) for each in self.arrivals.ids])
-            head_counts = roster[(of_week // MINUTE).astype(int) % len(roster)]
+            head_counts = planned_head_counts(self.config, times)
             seconds = lengths * self.mean_seconds
             self._streams[seed] = Arrivals(
                 times, of_week, self.class_indexes, self.prices, seconds, head_counts
@@ -122,3 +122,8 @@ class ScoredDays:
     def expected(self, seed: int, opened: Floats) -> float:
         """The expected value reviewed in a day."""
         return float(self.prices[self.completed(seed, opened)].sum()) / self.whole_days
+
+
+def planned_head_counts(config: Config, times: Floats) -> Integers:
+    roster, of_week = np.array(config.roster()), seconds_of_week(times, config.desk.timezone)
+    return np.asarray(roster[(of_week // MINUTE).astype(int) % len(roster)])

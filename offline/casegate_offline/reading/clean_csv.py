@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from casegate_offline.reading.text import MAX_LINE_CHARACTERS, Source
+from casegate_offline.reading.text import MAX_LINE_CHARACTERS, FileSource
 
 _CHUNK_BYTES = 16_000_000
 # A lone carriage return ends a line, and the others are dropped or replaced when reading by line.
@@ -20,7 +20,7 @@ _IRREGULAR = ("\r", "\x1a", "\x1f", "\ufeff")
 class CleanCsv:
     """Reads a CSV file with Polars, up to the first chunk that has an irregular row."""
 
-    def __init__(self, source: Source, header: str, separator: str, width: int) -> None:
+    def __init__(self, source: FileSource, header: str, separator: str, width: int) -> None:
         """`header` must be the first line of the file."""
         self._source, self._header, self._separator, self._width = source, header, separator, width
         #: How many chunks were found clean, so that a second reading need not check them again.

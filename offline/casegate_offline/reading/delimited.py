@@ -16,7 +16,7 @@ from casegate_engine.errors import CasegateError
 from casegate_engine.spelling import column_key
 from casegate_offline.reading.clean_csv import CleanCsv
 from casegate_offline.reading.flaws import Flaws
-from casegate_offline.reading.text import Source, read_lines
+from casegate_offline.reading.text import FileSource, read_lines
 
 _SEPARATORS = (",", ";", "\t", "|")
 _SINGLE_QUOTED = re.compile(r"(?:^|[,;\t|]) *'[^']*'(?:[,;\t|]|$)")
@@ -30,7 +30,7 @@ _UNIT_SEPARATOR = "\x1f"
 class Delimited:
     """A text file of separated values, whose header and separator are found by looking."""
 
-    def __init__(self, source: Source, encoding: str | None, expected: Collection[str]) -> None:
+    def __init__(self, source: FileSource, encoding: str | None, expected: Collection[str]) -> None:
         """`expected` holds column keys, which tell the header from any title lines above it."""
         self._source, self._encoding = source, encoding
         self.flaws = Flaws(str(source))

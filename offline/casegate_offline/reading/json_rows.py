@@ -12,7 +12,7 @@ from casegate_engine.errors import CasegateError
 from casegate_engine.records import Refusal
 from casegate_engine.spelling import column_key
 from casegate_offline.reading.flaws import Flaws
-from casegate_offline.reading.text import Source, read_lines, read_text
+from casegate_offline.reading.text import FileSource, read_lines, read_text
 from casegate_offline.reading.typed import frame_of
 
 _CHUNK_CELLS = 2_000_000
@@ -24,7 +24,7 @@ class JsonRows:
     separator = ""
 
     def __init__(
-        self, source: Source, encoding: str | None, *, is_array: bool, most_columns: int
+        self, source: FileSource, encoding: str | None, *, is_array: bool, most_columns: int
     ) -> None:
         self._source, self._encoding = source, encoding
         self._array = self._read_array() if is_array else None

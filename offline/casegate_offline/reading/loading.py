@@ -16,7 +16,7 @@ from casegate_offline.reading.day_range import DayRange
 from casegate_offline.reading.history import History, HistoryFile
 from casegate_offline.reading.spelling import Spelling
 from casegate_offline.reading.table import TableFile
-from casegate_offline.reading.text import Source, locate, zip_members
+from casegate_offline.reading.text import FileSource, locate, zip_members
 from casegate_offline.reading.usable_rows import feature_columns, first_of_each_id, usable_rows
 
 
@@ -71,7 +71,7 @@ def _role_keys(config: Config) -> set[str]:
     )
 
 
-def _open(source: Source, spelling: Spelling, config: Config) -> TableFile:
+def _open(source: FileSource, spelling: Spelling, config: Config) -> TableFile:
     """Open the transactions, and check that they have the columns of every role."""
     columns = config.columns
     path, _, leaf = columns.amount.rpartition(".")
@@ -124,7 +124,7 @@ def _marking_ignored(history: History, config: Config) -> History:
     return replace(history, columns=columns)
 
 
-def _check_profiles(config: Config, names: list[str], source: Source) -> None:
+def _check_profiles(config: Config, names: list[str], source: FileSource) -> None:
     for profile in config.profiles:
         for name in filter(None, (*profile.columns, profile.age_days)):
             if column_key(name) not in map(column_key, names):
@@ -134,13 +134,13 @@ def _check_profiles(config: Config, names: list[str], source: Source) -> None:
                 )
 
 
-def _identity_source(file: HistoryFile, transactions: Source) -> Source | None:
+def _identity_source(file: HistoryFile, transactions: FileSource) -> FileSource | None:
     """The file that was named, or the one beside the transactions in Kaggle's zip."""
     partner = (transactions.member or "train_transaction.csv").replace("transaction", "identity")
     if file.identity:
         return locate(file.identity, Path(partner).name)
     if transactions.member not in (None, partner) and partner in zip_members(transactions.path):
-        return Source(transactions.path, partner)
+        return FileSource(transactions.path, partner)
     return None
 
 

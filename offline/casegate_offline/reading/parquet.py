@@ -12,7 +12,7 @@ from casegate_engine.arrays import Integers
 from casegate_engine.errors import CasegateError
 from casegate_offline.progress import log
 from casegate_offline.reading.flaws import Flaws
-from casegate_offline.reading.text import Source
+from casegate_offline.reading.text import FileSource
 
 _CHUNK_CELLS = 20_000_000
 
@@ -22,7 +22,7 @@ class Parquet:
 
     separator = ""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FileSource) -> None:
         self._source = source
         self.flaws = Flaws(str(source), "row")
         with source.open() as stream:

@@ -15,7 +15,7 @@ from casegate_engine.config import WEEKDAYS, Config
 from casegate_engine.daytime import WEEKDAY_NAMES
 from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.section import Section
-from casegate_offline.reading.text import UNDECODED, Source, read_lines
+from casegate_offline.reading.text import UNDECODED, FileSource, read_lines
 
 Settings = TypeVar("Settings", bound=Section)
 
@@ -31,7 +31,7 @@ def read_config(path: Path | None) -> Config:
 
 
 def read_toml(path: Path, kind: type[Settings]) -> Settings:
-    text = unicodedata.normalize("NFC", "\n".join(read_lines(Source(path), None, lenient=True)))
+    text = unicodedata.normalize("NFC", "\n".join(read_lines(FileSource(path), None, lenient=True)))
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

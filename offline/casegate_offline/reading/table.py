@@ -24,7 +24,7 @@ from casegate_offline.reading.json_rows import JsonRows
 from casegate_offline.reading.numbers import Survey, read_numbers
 from casegate_offline.reading.parquet import Parquet
 from casegate_offline.reading.spelling import Spelling
-from casegate_offline.reading.text import Source, is_workbook, peek, read_text
+from casegate_offline.reading.text import FileSource, is_workbook, peek, read_text
 from casegate_offline.reading.workbook import Workbook
 
 MAX_COLUMNS = 2000
@@ -50,7 +50,9 @@ class RawTable:
 class TableFile:
     """A file whose header has been read."""
 
-    def __init__(self, source: Source, spelling: Spelling, expected: Collection[str] = ()) -> None:
+    def __init__(
+        self, source: FileSource, spelling: Spelling, expected: Collection[str] = ()
+    ) -> None:
         self.source, self._spelling = source, spelling
         self._file = _open(source, spelling.encoding, [column_key(name) for name in expected])
         self.names: dict[str, str] = {}
@@ -156,7 +158,7 @@ class TableFile:
 
 
 def _open(
-    source: Source, encoding: str | None, expected: Collection[str]
+    source: FileSource, encoding: str | None, expected: Collection[str]
 ) -> Delimited | JsonRows | Parquet | Workbook:
     """A file's kind is told from what it holds, and never from its name."""
     with source.open() as stream:

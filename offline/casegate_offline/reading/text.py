@@ -24,7 +24,7 @@ MAX_LINE_CHARACTERS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Source:
+class FileSource:
     """A file, or a member of a zip."""
 
     path: Path
@@ -64,34 +64,34 @@ def peek(stream: IO[bytes], size: int) -> bytes:
     return head
 
 
-def locate(path: Path, preferred: str) -> Source:
+def locate(path: Path, preferred: str) -> FileSource:
     """Find a table. In a zip it is the only one or `preferred`; `FILE.zip/NAME` picks another."""
-    if path.parent.is_file() and is_workbook(Source(path.parent)):
-        return Source(path.parent, sheet=path.name)
+    if path.parent.is_file() and is_workbook(FileSource(path.parent)):
+        return FileSource(path.parent, sheet=path.name)
     for archive in (path, *path.parents):
         if archive.is_file() and _is_zip(archive):
             break
     else:
-        return Source(path)
+        return FileSource(path)
     names = zip_members(archive)
     if archive != path:
         preferred = path.relative_to(archive).as_posix()
     elif len(names) == 1:
-        return Source(path, names[0])
+        return FileSource(path, names[0])
     matches = [name for name in names if preferred in (name, Path(name).name)]
     if len(matches) != 1:
         raise CasegateError(
             f"{archive} holds the tables {quoted(names, 200)}. Name one as {archive}/NAME."
         )
-    return Source(archive, matches[0])
+    return FileSource(archive, matches[0])
 
 
 def _is_zip(path: Path) -> bool:
-    with Source(path).open() as stream:
-        return peek(stream, 4) == b"PK\x03\x04" and not is_workbook(Source(path))
+    with FileSource(path).open() as stream:
+        return peek(stream, 4) == b"PK\x03\x04" and not is_workbook(FileSource(path))
 
 
-def is_workbook(source: Source) -> bool:
+def is_workbook(source: FileSource) -> bool:
     with source.open() as stream:
         if (start := peek(stream, 4)) != b"PK\x03\x04":
             return start == _OLD_WORKBOOK
@@ -99,13 +99,13 @@ def is_workbook(source: Source) -> bool:
 
 
 def zip_members(path: Path) -> list[str]:
-    with Source(path).open() as stream:
+    with FileSource(path).open() as stream:
         names = zipfile.ZipFile(stream).namelist()
     tables = [name for name in names if name.lower().removesuffix(".gz").endswith(_TABLE_ENDINGS)]
     return [name for name in tables if not Path(name).name.startswith(".")]
 
 
-def read_text(source: Source, encoding: str | None, size: int = -1) -> str:
+def read_text(source: FileSource, encoding: str | None, size: int = -1) -> str:
     """The whole text, or its first `size` characters with undecodable bytes replaced."""
     with source.open() as stream:
         encoding = encoding_of(peek(stream, 4), encoding)
@@ -119,7 +119,7 @@ def read_text(source: Source, encoding: str | None, size: int = -1) -> str:
             ) from None
 
 
-def read_lines(source: Source, encoding: str | None, *, lenient: bool = False) -> Iterator[str]:
+def read_lines(source: FileSource, encoding: str | None, *, lenient: bool = False) -> Iterator[str]:
     """Yield each line without its end. With `lenient`, undecoded bytes are the caller's job."""
     with source.open() as stream:
         encoding = encoding_of(peek(stream, 4), encoding)

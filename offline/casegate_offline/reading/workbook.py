@@ -13,7 +13,7 @@ from casegate_engine.errors import CasegateError, quoted
 from casegate_engine.spelling import column_key
 from casegate_offline.progress import log
 from casegate_offline.reading.flaws import Flaws
-from casegate_offline.reading.text import Source
+from casegate_offline.reading.text import FileSource
 from casegate_offline.reading.typed import as_text, frame_of
 
 _HEADER_WITHIN_ROWS = 100
@@ -27,7 +27,7 @@ class Workbook:
 
     separator = ""
 
-    def __init__(self, source: Source, expected: Collection[str]) -> None:
+    def __init__(self, source: FileSource, expected: Collection[str]) -> None:
         """`expected` are keys of columns, by which the sheet and its header are found."""
         self.flaws = Flaws(str(source), "row")
         sheets = _sheets(source)
@@ -47,7 +47,7 @@ class Workbook:
             yield frame_of(list(columns)), np.array([number for number, _ in chunk])
 
 
-def _sheets(source: Source) -> dict[str, CalamineSheet]:
+def _sheets(source: FileSource) -> dict[str, CalamineSheet]:
     try:
         with source.open() as stream:
             book = CalamineWorkbook.from_filelike(io.BytesIO(stream.read()))

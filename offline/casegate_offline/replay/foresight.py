@@ -15,8 +15,8 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from casegate_engine.arrays import Floats, Integers
-from casegate_engine.daytime import DAY, MINUTE, local_times, seconds_of_week
-from casegate_offline.evaluation.scored_days import ScoredDays
+from casegate_engine.daytime import DAY, MINUTE, local_times
+from casegate_offline.evaluation.scored_days import ScoredDays, planned_head_counts
 
 _CELL_SECONDS = MINUTE
 _MOST_CELLS = 50_000
@@ -35,10 +35,7 @@ def foresight_bound(days: ScoredDays) -> float:
     origin = times[0] // cell_seconds * cell_seconds
     count = int((times[-1] + wait_seconds - origin) // cell_seconds) + 1
     minutes = origin + np.arange(count * cell_seconds, step=MINUTE)
-    roster = np.array(config.roster())
-    staffed = roster[
-        (seconds_of_week(minutes, config.desk.timezone) // MINUTE).astype(int) % len(roster)
-    ]
+    staffed = planned_head_counts(config, minutes)
     staffed = staffed.reshape(count, -1).max(axis=1)  # The largest head count in each cell.
     capacity = _capacity(staffed, float(np.exp(-rates.min() * cell_seconds)))
 
@@ -78,7 +75,7 @@ def _capacity(staffed: Integers, survival: float) -> Floats:
 class _Dual:
     """The dual of the linear programme, as a function of the charge in each cell.
 
-    capacity: (cells) the most analysts that can be busy.
+    capacity: (cells) the largest expected number of busy analysts.
     survivals: (classes) the chance that a case outlasts one cell.
     The rest are (cells within reach, arrivals), for a case that opens in that cell:
     places: its index in a flattened (classes, cells) array.
@@ -93,7 +90,7 @@ class _Dual:
         self._places, self._loads, self._gains = places, loads, gains
 
     def least(self) -> float:
-        """The lowest bound that is found, by descending an ever less smoothed dual."""
+        """Minimise the dual twice, with less smoothing each time. Return its lowest true value."""
         # Charges are searched in units of the flat one that would do best.
         scale = self._gains.sum() / len(self._gains) / max(self._capacity.sum(), 1) + 1e-12
         flat = np.ones(len(self._capacity))

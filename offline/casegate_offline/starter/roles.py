@@ -171,7 +171,7 @@ class Roles:
         return Counter({w: n for w, n in words.items() if read_truth(w) is not None or n >= least})
 
     def _id(self) -> Guess:
-        """A unique column. If no name points to one, the first that is text or a serial number."""
+        """A column of unique values. If no name points to one, one of text or serial numbers."""
         unique = [key for key in self._samples if key not in self.dates and self._is_unique(key)]
         guess = self._best("id", unique)
         likely = [

@@ -81,7 +81,8 @@ def choose_groups(
     are kept unless they do clear harm.
     """
     groups = [group_of(each) for each in features]
-    # The features of columns are in no group. Each other group is tried on top of these two.
+    # Features that come from columns have the group None. Every trial of another group includes
+    # those, and the fraud reports.
     base: set[str | None] = {None, "fraud reports"} & set(groups)
     others = [group for group in dict.fromkeys(groups) if group not in base]
     has_reports = len(base) > 1

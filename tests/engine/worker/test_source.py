@@ -74,16 +74,8 @@ def test_a_shadow_with_no_store_and_no_live_worker_waits_for_the_registry(rig_fo
         )
         rig.send_to_source([first(payment("before", 1.7e9))])
         options = ["--source", rig.source, "--format", "avro", "--schema-registry", registry.url]
-        worker = rig.start(
-            *options,
-            "--output-prefix",
-            trial,
-            "--bundle",
-            candidate[:8],
-            "--source-start",
-            "latest",
-        )
-        worker.ready()
+        options += ["--output-prefix", trial, "--bundle", candidate[:8], "--source-start", "latest"]
+        worker = rig.start(*options).ready()
         rig.send_to_source([first(payment("a", 1.7e9))])
         worker.until(lambda: worker.events == 1, "the first schema")
         later, registry.failing = evolved(payment("b", 1.7e9 + 5, 900)), 503
@@ -93,7 +85,8 @@ def test_a_shadow_with_no_store_and_no_live_worker_waits_for_the_registry(rig_fo
             "it to wait",
         )
         registry.failing = None
-        worker.until(lambda: worker.events == 2, "the second schema")
+        worker.until(lambda: worker.events == 2, "the second schema").stop()
+        assert "switches a running desk" not in rig.start(*options).ready().log
     decisions = rig.output(Topics(trial))["default"]
     assert [(each["id"], each["bundle"]) for each in decisions] == [
         ("a", candidate),
@@ -143,7 +136,7 @@ def test_publish_can_come_first_and_the_examples_then_need_nothing_but_kafka(rig
     assert [each.key for each in rig.read(rig.topics.bundles, [1])][1] == f"{bundle}/1".encode()
     worker = rig.start("--format", "connect", "--mask-card-numbers")
 
-    events = as_lines([payment(1, 100), payment(None, 101, card=4111111111111111)])
+    events = as_lines([payment(1, time.time()), payment(None, 101, card=4111111111111111)])
     where = [rig.address, rig.topics.prefix]
     subprocess.run([sys.executable, EXAMPLES / "sender.py", *where], input=events, check=True)
     with subprocess.Popen(

@@ -290,6 +290,8 @@ def test_the_nightly_job_runs_from_python_on_what_it_exports(rig_for, tmp_path):
     saved = run("export", *rig.where).records
     assert by_desk(saved) == rig.output()
     where, file = {"broker": rig.address, "prefix": rig.topics.prefix}, tmp_path / "done.jsonl"
+    with pytest.raises(casegate.CasegateError, match="is a folder"):
+        casegate.export(".", **where)
     assert casegate.export(file, only="completions", last_days=1, **where) == totals.completed
     seconds = [each["seconds"] for each in saved if "seconds" in each]
     nightly = {"completions": file, "label_delay": 1, "publish": True, "if_better": True}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from casegate_engine.errors import CasegateError
 from casegate_offline.reading import clean_csv
 from casegate_offline.reading.delimited import Delimited
-from casegate_offline.reading.text import Source
+from casegate_offline.reading.text import FileSource
 
 REGULAR = ["1", "é", "", "a b", '"a,b;c|d"', '"say ""hi"""', '""', "#"]
 IRREGULAR = [" 1", ' "a"', '"a"b', 'a"b', '"a\nb"', '"', "a\rb", "\x1f", "\ufeff", ",", "\n", "x"]
@@ -34,7 +34,7 @@ def read(file):
 def test_both_ways_give_the_same_rows_and_line_numbers(tmp_path_factory, rows, mark, end, chunk):
     path = tmp_path_factory.getbasetemp() / "either-way.csv"
     path.write_bytes(end.join(mark.join(row) for row in [["x", "y", "z"], *rows]).encode())
-    direct, by_line = (Delimited(Source(path), None, ["x", "y", "z"]) for _ in range(2))
+    direct, by_line = (Delimited(FileSource(path), None, ["x", "y", "z"]) for _ in range(2))
     by_line._clean = None
     with mock.patch.object(clean_csv, "_CHUNK_BYTES", chunk):
         assert read(direct) == read(direct) == read(by_line)
@@ -44,5 +44,5 @@ def test_both_ways_give_the_same_rows_and_line_numbers(tmp_path_factory, rows, m
 def test_a_clean_file_is_never_split_in_python(tmp_path, end):
     (tmp_path / "rows.csv").write_text('\ufeffx,y\n1,"a,b"\n2,\n', newline=end)
     with mock.patch.object(Delimited, "_rows", side_effect=AssertionError):
-        rows, _ = read(Delimited(Source(tmp_path / "rows.csv"), None, ["x"]))
+        rows, _ = read(Delimited(FileSource(tmp_path / "rows.csv"), None, ["x"]))
     assert rows == [(2, ("1", "a,b")), (3, ("2", None))]

@@ -127,7 +127,9 @@ class Bench:
             producer = Producer({"bootstrap.servers": self.address, "linger.ms": 1})
             end = reader.get_watermark_offsets(Place(rig.topics.decisions, 0))[1]
             reader.assign([Place(rig.topics.decisions, 0, end)])
-            while reader.poll(0.5) is None:  # Until the engine is up.
+            deadline = time.monotonic() + 120
+            while reader.poll(0.5) is None:
+                assert time.monotonic() < deadline, "the engine did not start"
                 producer.produce(rig.topics.events, next(self.events), b"default")
             while reader.poll(1) is not None:
                 continue

@@ -3,12 +3,16 @@
 Faust gives us group membership, the life cycle and delivery to an agent. It spends about 140 us
 on a message, so each fetch travels through it as one. It never decides where to read from: each
 fetch starts at its partition's own cursor, whatever Faust has dropped or sought meanwhile.
+
+Under a backlog, fetches run ahead of the desks. After a trickle of events, the next fetch waits for
+their commit. What it would bring sooner could not be stepped yet, and fetching it would take the
+interpreter's lock from the step and the commit.
 """
 
 import asyncio
 import tempfile
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
@@ -31,11 +35,8 @@ _FETCH_WAIT_SECONDS = _FETCH_WAIT_MILLISECONDS / 1000
 _FETCH_BYTES = 2 << 20
 # Fetching stops while the partitions hold this much between them.
 _MOST_HELD_BYTES = 24_000_000
-# While events keep coming, the broker gathers them for this long, or until it has so many bytes. A
-# fetch for each would use a whole core.
-_GATHER_MILLISECONDS, _GATHER_BYTES = 3, 100_000
-# After so long without an event, the broker is again asked to answer with the first.
-_QUIET_SECONDS = 0.01
+# A fetch waits no longer than this for a commit, since other partitions wait with it.
+_COMMIT_WAIT_SECONDS = 0.2
 _ANSWER_SECONDS = 4
 # aiokafka leaves the group when it has not fetched for a while. But a spare never fetches, nor does
 # any worker while the broker is away, and the worker's own watchdog ends one that hangs.
@@ -58,8 +59,12 @@ class Owner(Protocol):
     async def release(self) -> None: ...
 
 
+def _all_trickles(fetches: Sequence[Fetch]) -> bool:
+    return bool(fetches) and all(each.is_trickle for each in fetches)
+
+
 class _Thread(driver.AIOKafkaConsumerThread):
-    _spent, _gathers = 0.0, False
+    _spent = 0.0
 
     async def crash(self, reason: BaseException) -> None:
         self.app.note_crash(reason)
@@ -99,22 +104,17 @@ class _Thread(driver.AIOKafkaConsumerThread):
         for at, state in states.items():
             if not state.has_valid_position or state.position != cursors[owners[at]]:
                 consumer.seek(at, cursors[owners[at]])
+        consumer.resume(*consumer.paused())
         with subscriptions.fetch_context():
             found = await consumer._fetcher.fetched_records(
-                list(owners), timeout=_QUIET_SECONDS if self._gathers else _FETCH_WAIT_SECONDS
+                list(owners), timeout=_FETCH_WAIT_SECONDS
             )
-        fetcher = consumer._fetcher  # It sends its next request as soon as this yields.
-        self._gathers = sum(map(len, found.values())) > 1
-        fetcher._fetch_min_bytes = _GATHER_BYTES if self._gathers else 1
-        fetcher._fetch_max_wait_ms = (
-            _GATHER_MILLISECONDS if self._gathers else _FETCH_WAIT_MILLISECONDS
-        )
         if not assignment.active:
             return []
         moved = {at: state for at, state in states.items() if state.position > cursors[owners[at]]}
         spent, self._spent = time.thread_time() - self._spent, time.thread_time()
         share = spent / max(len(moved), 1)
-        return [
+        fetches = [
             Fetch(
                 owners[at],
                 found.get(at, _NO_EVENTS),
@@ -125,14 +125,20 @@ class _Thread(driver.AIOKafkaConsumerThread):
             )
             for at, it in moved.items()
         ]
+        if _all_trickles(fetches):
+            consumer.pause(*assignment.tps)  # Or aiokafka asks for more as soon as this yields.
+        return fetches
 
 
 class _Consumer(driver.Consumer):
+    _trickles: Sequence[Fetch] = ()
+
     def _new_consumer_thread(self) -> Any:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
 
     async def _getmany(self, active_partitions: Any, timeout: float) -> dict[TP, list[Fetch]]:
         owner: Owner = self.app.owner
+        await self._wait_for_commit(owner.room)
         owner.room.clear()
         cursors = {
             each: each.cursor
@@ -156,7 +162,17 @@ class _Consumer(driver.Consumer):
         for fetch in fetches:
             if fetch.owner.cursor is not None:
                 fetch.owner.cursor = fetch.end
+        self._trickles = fetches if _all_trickles(fetches) else ()
         return {TP(owner.setup.topics.events, each.owner.number): [each] for each in fetches}
+
+    async def _wait_for_commit(self, room: asyncio.Event) -> None:
+        """If the last fetch brought only trickles, wait until one of them is committed."""
+        trickles, self._trickles = self._trickles, ()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_COMMIT_WAIT_SECONDS):
+                while trickles and all(each.awaits_commit for each in trickles):
+                    room.clear()
+                    await room.wait()
 
     def _to_message(self, tp: TP, fetch: Fetch) -> Any:
         self._read_offset.pop(tp, None)  # Or Faust drops what it has seen, after a restore.

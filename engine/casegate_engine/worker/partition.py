@@ -66,6 +66,16 @@ class Fetch:
     #: The processor time that the consumer's thread spent on it.
     seconds: float
 
+    @property
+    def is_trickle(self) -> bool:
+        """Whether it brought only a few events from senders, and left none behind."""
+        is_all = self.log_end is not None and self.end >= self.log_end
+        return is_all and len(self.events) < _LEAST_STEPPED_AHEAD and not self.owner.has_source
+
+    @property
+    def awaits_commit(self) -> bool:
+        return self.owner.cursor is not None and self.owner.position < self.end
+
 
 def _now() -> float:
     return asyncio.get_running_loop().time()
@@ -110,6 +120,10 @@ class Partition:
     def progress(self) -> tuple[int, int]:
         """How far the input is committed, and how much its restore has read."""
         return self.position, self._reader.offsets_read if self._reader else 0
+
+    @property
+    def has_source(self) -> bool:
+        return self._pump is not None
 
     @property
     def open_source_transactions(self) -> dict[tuple[str, int], int]:

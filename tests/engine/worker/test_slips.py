@@ -14,8 +14,9 @@ from casegate_engine.stream.connection import Connection
 from casegate_engine.stream.topics import Topics, _counts
 from casegate_engine.worker.pace import Pace
 from casegate_engine.worker.watchdog import STALL_SECONDS, Watchdog
-from tests.support.bundles import payment, store_of, traffic
+from tests.support.bundles import bundle_of, payment, store_of, traffic
 from tests.support.commands import as_bytes, run
+from tests.support.faults import DESKS
 from tests.support.rig import Rig, kafka_tool, wait_until
 
 
@@ -62,6 +63,22 @@ def test_odd_headers_old_stamps_and_a_frozen_bootstrap_server_stop_nothing(rig_f
         rig.start("--source", rig.source).ready()
         assert run("audit", *rig.where, *rig.store_flags, "--json").json["forwarded"] == 6
     assert rig.verify().desks["default"].decisions == 12
+
+
+def test_a_commit_that_hangs_does_not_hold_up_another_partition(rig_for, tmp_path):
+    store = store_of(tmp_path / "two", **{desk: bundle_of() for desk in DESKS})
+    rig = rig_for(store, partitions=3)
+    stuck, other, _ = {rig.home({"_desk": desk}): desk for desk in DESKS}.values()
+    worker = rig.start(sabotage=["lost-answer", "2"]).ready()
+    rig.send([payment("first", 1, _desk=other)])
+    worker.until(lambda: worker.events == 1, "the kernels to be loaded")
+    rig.send([payment("hangs", 1, _desk=stuck)])
+    worker.until(lambda: "SABOTAGED" in worker.log, "the commit to hang")
+
+    rig.send([payment("passes", 2, _desk=other)])
+    worker.until(lambda: worker.events >= 2, "the other desk's decision")
+    assert not worker.metric("casegate_recoveries_total")
+    assert [each["id"] for each in rig.output()[other]] == ["first", "passes"]
 
 
 def test_a_crash_in_faust_names_its_cause(rig_for):

@@ -35,7 +35,7 @@ def decide(
     completions: Completions = None,
     seed: Seed = 0,
     encoding: Encoding = None,
-    event_format: EventFormat = "json",
+    format_name: EventFormat = "json",
     mask_card_numbers: MaskCards = False,
 ) -> None:
     """Run the engine as a filter: JSON Lines in, JSON Lines out.
@@ -57,7 +57,7 @@ def decide(
 
     decider = Decider(Store(store_folder), CompletionRule(completions or "live", seed))
     decider.event_format, decider.mask_card_numbers = (
-        format_named(event_format, None),
+        format_named(format_name, None),
         mask_card_numbers,
     )
     decider.catalog.require_published()

@@ -64,7 +64,7 @@ def migrate(
         ),
     ] = None,
     desk: DeskName = "default",
-    event_format: EventFormat = "json",
+    format_name: EventFormat = "json",
     schema_registry: RegistryUrl = None,
     accept_lost_input: Annotated[
         bool, Option("--accept-lost-input", help="Go on although retention removed events.")
@@ -117,7 +117,7 @@ def migrate(
         topics,
         catalog,
         rule,
-        event_format,
+        format_name,
         registry,
         source,
         desk,

@@ -49,7 +49,7 @@ class SourceOptions:
             help="Where to start in it the first time: earliest, latest, or a time.",
         ),
     ] = "earliest"
-    event_format: EventFormat = "json"
+    format_name: EventFormat = "json"
     schema_registry: RegistryUrl = None
 
     def check(self, connection: "Connection", topics: "Topics") -> None:
@@ -118,13 +118,11 @@ def serve(
             "A shadow's cases have no analysts to end them. Drop --completions live."
         )
     rule = CompletionRule(completions or ("simulated" if topics.shadow else "live"), seed)
-    unwrap = format_named(
-        sourcing.event_format, open_registry(sourcing.schema_registry, connection)
-    )
+    unwrap = format_named(sourcing.format_name, open_registry(sourcing.schema_registry, connection))
     source = None
     if sourcing.source:
         start_at = read_source_start(sourcing.source_start)
-        source = Source(sourcing.source, desk, unwrap, start_at, sourcing.event_format)
+        source = Source(sourcing.source, desk, unwrap, start_at, sourcing.format_name)
     elif sourcing.source_start != "earliest":
         log.warning("--source-start is for --source, so it is ignored.")
     if source and topics.shadow:
@@ -145,7 +143,7 @@ def serve(
         candidates=candidates,
         accept_lost_input=accept_lost_input,
         source=source,
-        format_name="json" if source else sourcing.event_format,
+        format_name="json" if source else sourcing.format_name,
         event_format=None if source else unwrap,
         mask_card_numbers=mask_card_numbers,
     )

@@ -7,8 +7,10 @@ from itertools import pairwise
 from typing import Annotated, Literal, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
 from msgspec import Meta, Struct, field
 
+from casegate_engine.arrays import Floats, Integers
 from casegate_engine.costs import Costs, Number
 from casegate_engine.daytime import DAY, MINUTES_A_DAY, MINUTES_A_WEEK
 from casegate_engine.section import Section
@@ -230,6 +232,10 @@ class Config(Section, frozen=True, dict=True):
     def bounds(self) -> list[float]:
         """The amounts at which each class gives way to the next."""
         return [each.below for each in self.classes if each.below is not None]
+
+    def class_indexes(self, amounts: Floats) -> Integers:
+        """An amount that equals a bound belongs to the class above it."""
+        return np.searchsorted(self.bounds, amounts, side="right")
 
     @property
     def review_seconds(self) -> list[float]:

@@ -70,7 +70,7 @@ class SourceAccount:
 
     async def owe(self, log: Log, registry: Registry | None) -> None:
         """Read the source itself."""
-        topic, name = self._end.topic, self._end.event_format
+        topic, name = self._end.topic, self._end.format_name
         # In the other formats, only a tombstone is passed over, so nothing need be decoded.
         unwrap = format_named(name, registry) if name in ("connect", "debezium") else None
         for number, stop in sorted(self._end.next_offsets.items()):

@@ -187,7 +187,7 @@ class _Auditor:
         spans: dict[tuple[str, int], tuple[int, int]],
         forwards: Forwards,
     ) -> None:
-        topics, unwrap = self.topics, format_named(span[1].head.event_format, self.registry)
+        topics, unwrap = self.topics, format_named(span[1].head.format_name, self.registry)
         books = Books(number, span, self.catalog, topics, self.audit, unwrap, forwards.owe)
         outputs: dict[type, Output] = {}
         for kind, topic, log in zip(

@@ -37,7 +37,7 @@ class FastPath:
         self._are_new = desk.see_all_if_new(ids)
         config = desk.bundle.config
         prices = config.price(probabilities, amounts)
-        classes = np.searchsorted(config.bounds, amounts, side="right")
+        classes = config.class_indexes(amounts)
         is_auto = probabilities >= config.auto_review
         sorts = np.where(is_auto, _AUTO, np.where(prices > 0, _HAS_PRICE, _HAS_NO_PRICE))
         actions: Iterable[Any] = repeat(None)

@@ -56,7 +56,7 @@ class SourceProgress(Struct, frozen=True):
     next_offsets: dict[int, int]
     #: For the audit: how many records between the two were dead letters, and their format.
     dead_letters: dict[int, int] = {}
-    event_format: FormatName = "json"
+    format_name: FormatName = field(default="json", name="event_format")
 
 
 class Moved(Struct, frozen=True):
@@ -99,7 +99,7 @@ class Head(Struct, frozen=True):
     #: The next generation starts after about so many more bytes of changes.
     bytes_left: int = 0
     #: How the events are wrapped, for the audit.
-    event_format: FormatName = "json"
+    format_name: FormatName = field(default="json", name="event_format")
     source: SourceProgress | None = None
     #: Set if the desks did not begin here, but were carried in or rebuilt, in words for the audit.
     origin: str | None = None

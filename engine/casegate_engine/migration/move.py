@@ -75,7 +75,7 @@ class Move:
     async def _run(self) -> tuple[list[str], int]:
         async with open_log(self.connection) as self._log:
             like = await self._check_old()
-            unwrap = format_named(like.event_format, self.registry)
+            unwrap = format_named(like.format_name, self.registry)
             exists = await asyncio.to_thread(partition_counts, self.connection, self.new)
             wanted = self.partitions or (None if exists else like.partitions)
             self._count = await asyncio.to_thread(create_topics, self.connection, self.new, wanted)
@@ -114,7 +114,7 @@ class Move:
         seed = old.seed if self.seed is None else self.seed
         rule = CompletionRule(self.completions or old.completions, seed)
         head = Head(STATE_FORMAT, self.new.events, self._count, rule, 0, 0)
-        return replace(head, event_format=like.event_format)
+        return replace(head, format_name=like.format_name)
 
     @property
     def _origin(self) -> str:

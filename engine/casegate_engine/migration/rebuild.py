@@ -99,7 +99,7 @@ class Rebuild:
             )
         blank = Head(STATE_FORMAT, topics.events, partitions, self.completion_rule, first, first)
         start = older or Saved(
-            replace(blank, event_format="json" if self.source else self.format_name)
+            replace(blank, format_name="json" if self.source else self.format_name)
         )
         is_whole = first <= start.head.next_offset if older else not first
         position = max(first, start.head.next_offset)
@@ -132,7 +132,7 @@ class Rebuild:
             return known or self.catalog.current(desk)
 
         decider = partition_decider(self.catalog, self.topics, start.head, number, first_bundle)
-        decider.event_format = format_named(start.head.event_format, self.registry)
+        decider.event_format = format_named(start.head.format_name, self.registry)
         for name, state in start.states.items():
             decider.desks[name] = start.desk(name, self.catalog.load(state.bundle))
         return decider

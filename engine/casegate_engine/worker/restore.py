@@ -86,7 +86,7 @@ async def restore(reader: Log, setup: Setup, number: int) -> Restored:
         raise CasegateError(
             f"{taken.topic} was taken in for desk {taken.desk!r}. Give that --desk."
         )
-    head = structs.replace(saved.head, event_format=setup.format_name)
+    head = structs.replace(saved.head, format_name=setup.format_name)
     position = max(first, saved.head.next_offset)
     is_unsaved = not found or position != head.next_offset
     return Restored(decider, Journal(head, decider.desks), position, end, is_unsaved)

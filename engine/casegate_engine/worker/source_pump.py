@@ -104,7 +104,7 @@ async def open_intake(
         saved = SourceProgress(source.topic, source.desk, starts, starts)
     else:
         saved = _checked(setup, saved, await topic.firsts(partitions), await topic.ends(partitions))
-    saved = structs.replace(saved, desk=source.desk, event_format=source.format_name)
+    saved = structs.replace(saved, desk=source.desk, format_name=source.format_name)
     return Intake(source, saved, bundle, masked=setup.mask_card_numbers)
 
 

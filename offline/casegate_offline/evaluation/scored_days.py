@@ -42,9 +42,7 @@ class ScoredDays:
         self.eligible: Flags = ~self.auto & (prices > 0) if eligible is None else eligible
         self.arrivals = history.take(self.eligible)
         self.scores, self.prices = probabilities[self.eligible], prices[self.eligible]
-        self.class_indexes: Integers = np.searchsorted(
-            config.bounds, self.arrivals.amounts, side="right"
-        )
+        self.class_indexes = config.class_indexes(self.arrivals.amounts)
         self.days, self.day_of_row = np.unique(
             history.local_days(config.desk.timezone), return_inverse=True
         )

@@ -111,8 +111,7 @@ def _learn_arrivals(
         raise CasegateError(_why_few_arrivals(days))
     by_class, prices = [], []
     scored_classes, unscored_classes = (
-        np.searchsorted(days.config.bounds, each.amounts, side="right")
-        for each in (days.history, unscored)
+        days.config.class_indexes(each.amounts) for each in (days.history, unscored)
     )
     for class_index, name in enumerate(days.config.class_names):
         own = days.class_indexes == class_index

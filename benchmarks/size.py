@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from benchmarks.bench import bench_on
+from benchmarks.command import measured
 from benchmarks.real_days import RealDays, arguments, endless, report
-from benchmarks.solver import measured
 from casegate_engine.bundle.store import Store
 from casegate_engine.daytime import DAY
 from casegate_offline.reading.history import HistoryFile

@@ -1,13 +1,11 @@
 """The solver: Large exactly, the fraud problem beside Algorithm 1, and 8 million states."""
 
 import json
-import os
-import subprocess
-import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks.command import measured
 from benchmarks.real_days import RealDays, arguments, report
 from casegate_offline.solver.methods import Method, find_policy, solve
 from casegate_offline.solver.problem import desk_problem
@@ -16,26 +14,6 @@ from casegate_offline.solver.simulation import draw_episodes, mean_and_error
 
 PROBLEMS = Path(__file__).parents[1] / "data" / "problems"
 REFERENCES = {"large-sinusoid": 673_701.30, "large-step": 675_115.09}
-
-
-def measured(
-    *words: object, stdin: Path | None = None, out: Path | None = None
-) -> tuple[bytes, float, float]:
-    """Run a command, and return the end of its output, its seconds, and its peak memory in MB."""
-    started = time.monotonic()
-    with (stdin or Path(os.devnull)).open("rb") as source:
-        command = [sys.executable, "-m", "casegate", *map(str, words)]
-        child = subprocess.Popen(
-            command, stdin=source, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        )
-        assert child.stdout
-        with (out or Path(os.devnull)).open("wb") as sink:
-            last = b""
-            while chunk := child.stdout.read(1 << 20):
-                sink.write(last := chunk)
-        _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0, command
-    return last, time.monotonic() - started, usage.ru_maxrss * 1024 / 1e6
 
 
 def solved(name: str, *options: object) -> None:

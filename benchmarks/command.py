@@ -1,0 +1,46 @@
+"""Run a casegate command, and measure its time and its peak memory."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def measured(
+    *words: object, stdin: Path | None = None, out: Path | None = None
+) -> tuple[bytes, float, float]:
+    """Return the end of the command's output, its seconds, and its peak memory in MB.
+
+    Linux counts a parent's peak as its child's too, so this file runs as a small process between.
+    """
+    command = [sys.executable, "-m", "benchmarks.command", *map(str, words)]
+    with (
+        (stdin or Path(os.devnull)).open("rb") as source,
+        (out or Path(os.devnull)).open("wb") as sink,
+        subprocess.Popen(
+            command, stdin=source, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        ) as child,
+    ):
+        assert child.stdout
+        assert child.stderr
+        last = b""
+        while chunk := child.stdout.read(1 << 20):
+            sink.write(last := chunk)
+        figures = child.stderr.read().decode()
+    assert child.returncode == 0, figures
+    seconds, peak = map(float, figures.split())
+    return last, seconds, peak
+
+
+def main() -> None:
+    started = time.monotonic()
+    command = [sys.executable, "-m", "casegate", *sys.argv[1:]]
+    subprocess.run(command, stderr=subprocess.DEVNULL, check=True)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
+    print(time.monotonic() - started, peak, file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

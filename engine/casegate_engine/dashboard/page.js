@@ -90,7 +90,7 @@ function decided({ action, reason }) {
 function why(decision) {
   const reasons = decision.contributions.map(({ feature, value, contribution, text }) =>
     `${contribution > 0 ? "▲" : "▼"}\u00a0${text ?? `${feature} = ${value ?? "missing"}`}`);
-  return note(reasons.join(", ") || "Scored by your own model.");
+  return reasons.length ? reasons.map(note) : note("Scored by your own model.");
 }
 
 function deskSection(desk) {

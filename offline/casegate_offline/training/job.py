@@ -149,7 +149,11 @@ def _compare(job: Job, candidate: Bundle, current: Bundle, held_out: History) ->
     if candidate.id == current.id:
         return GateResult(True, "the candidate is the current bundle")
     if not len(held_out):
-        return GateResult(False, f"bundle {current.id} was fitted on the latest labelled days")
+        return GateResult(
+            False,
+            f"bundle {current.id} was fitted on the latest labelled days, so none is left to "
+            "compare on; wait for later labels, or publish the candidate with `casegate publish`",
+        )
     theirs = held_out
     if not reads_alike(current.config, candidate.config):
         theirs = read_history(job.file, current.config, known=current.manifest.spelling)

@@ -78,9 +78,12 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
 
     say(f"\n2. Deciding days {held_out.days}, {'through Kafka' if kafka else 'in this process'}\n")
     history = read_history(held_out, config)
-    _print_decisions(
-        _through_kafka(history, store, watch_speed) if kafka else _in_process(history, store)
-    )
+    if kafka:
+        # The live page shows the prefix, and so says when its figures are synthetic.
+        topics = Topics("synthetic-demo" if source == _SYNTHETIC else "demo")
+        _print_decisions(_through_kafka(history, store, topics, watch_speed))
+    else:
+        _print_decisions(_in_process(history, store))
 
     say(f"\n3. Comparing policies on those days of {source}\n")
     with progress_bar() as progress:
@@ -114,19 +117,27 @@ def _in_process(history: History, store: Store) -> list[Decision]:
     return [record for record in records if isinstance(record, Decision)]
 
 
-def _through_kafka(history: History, store: Store, watch_speed: float | None) -> list[Decision]:
-    topics = Topics()
+def _through_kafka(
+    history: History, store: Store, topics: Topics, watch_speed: float | None
+) -> list[Decision]:
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="casegate-"))
         connection = Connection(stack.enter_context(LocalBroker(Path(folder))).address)
         partitions = create_topics(connection, topics)
-        where = ["--broker", connection.servers, "--store", str(store.path)]
+        where = [
+            "--broker",
+            connection.servers,
+            "--prefix",
+            topics.prefix,
+            "--store",
+            str(store.path),
+        ]
         stack.enter_context(_running("casegate", "serve", *where, "--completions", "simulated"))
         if watch_speed:
-            port = free_port()
-            stack.enter_context(_running("casegate", "dashboard", *where, "--port", str(port)))
+            port = str(free_port())
+            stack.enter_context(_running("casegate", "dashboard", *where, "--port", port))
             history = history.take(history.times // DAY == history.times[0] // DAY)
-            say(f"Open http://127.0.0.1:{port}/ to watch a day pass in {DAY / watch_speed:.0f} s.")
+            say(f"Open the live page, to watch a day pass in {DAY / watch_speed:.0f} s.")
         events = paced_events(
             history, store.choose(None).config, speed=watch_speed, warm_up="first"
         )

@@ -52,7 +52,7 @@ def required_inputs():
 
 
 def _api_functions():
-    names = ("train", "publish", "replay", "export", "Engine")
+    names = set(casegate.__all__) - {"CasegateError"}
     return {f"casegate.{name}": getattr(casegate, name) for name in names} | {
         "casegate.Engine.process": casegate.Engine.process
     }

@@ -175,11 +175,12 @@ def test_if_better_publishes_the_better_keeps_the_current_and_says_why(train):
 
     for frame, config, why in (
         (FRAME, blind, "log losses"),
-        (FRAME.head(4000), blind, "wait for later labels"),
+        (FRAME.head(4000), blind, "was fitted on"),
     ):
         worse = json.loads(train(frame, *gated, config=config, status=3).out)
         assert not worse["published"]
         assert why in worse["reason"]
+    assert "wait for later labels" in worse["reason"]
     assert train.store.current("default") == better["bundle"]
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from casegate._cli import history, live, local, repair, serve, store, study, watch
+from casegate._cli import gateway, history, lists, live, local, repair, serve, store, study, watch
 from casegate._cli.logs import report_failure, start_logging
 from casegate._cli.options import with_logging
 
@@ -25,7 +25,15 @@ class _Command(TyperCommand):
 
 
 #: These log a time and a level unasked. The others speak to someone at a terminal.
-_LONG_RUNNING = (serve.serve, live.feed, watch.export, watch.audit, watch.dashboard, repair.migrate)
+_LONG_RUNNING = (
+    serve.serve,
+    gateway.gateway,
+    live.feed,
+    watch.export,
+    watch.audit,
+    watch.dashboard,
+    repair.migrate,
+)
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -46,7 +54,9 @@ for command in (
     store.prune,
     live.decide,
     serve.serve,
+    gateway.gateway,
     live.feed,
+    lists.list_,
     watch.export,
     watch.audit,
     watch.dashboard,
@@ -56,7 +66,10 @@ for command in (
     study.solve,
     study.experiment,
 ):
-    app.command(cls=_Command)(with_logging(command, "text" if command in _LONG_RUNNING else None))
+    name = command.__name__.removesuffix("_")
+    app.command(name, cls=_Command)(
+        with_logging(command, "text" if command in _LONG_RUNNING else None)
+    )
 
 
 def _show_version(wanted: bool) -> None:

@@ -14,7 +14,7 @@ def demo(
         bool, Option("--kafka", help="Decide through a local broker and the worker.")
     ] = False,
     watch: Annotated[
-        bool, Option("--watch", help="Play one day through Kafka, and serve the live page.")
+        bool, Option("--watch", help="Then play a day on the live page, with you as its analyst.")
     ] = False,
     speed: Annotated[
         float, Option(min=1, metavar="X", help="With --watch, play at X times real time.")
@@ -30,11 +30,11 @@ def demo(
 
     \b
     Example:
-      casegate demo --kafka --watch
+      casegate demo --watch
     """
-    from casegate._cli.demo import run_demo
+    from casegate._cli.demo.steps import run_demo
 
-    run_demo(data, out, kafka=kafka or watch, watch_speed=speed if watch else None)
+    run_demo(data, out, kafka=kafka, watch_speed=speed if watch else None)
 
 
 def broker(

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from casegate_engine.schema.config import Spelling
     from casegate_engine.streaming.kafka.connection import Connection
     from casegate_engine.streaming.kafka.topics import Topics
+    from casegate_engine.web.tokens import Token
     from casegate_offline.history.history import HistoryFile
 
 File = Annotated[
@@ -86,6 +87,14 @@ Completions = Annotated[
     Option(help="How cases end: live (the default), when your case tool says so, or simulated."),
 ]
 
+Host = Annotated[
+    str, Option(metavar="ADDRESS", help="The address to listen on. Any but loopback needs a login.")
+]
+Port = Annotated[int, Option(min=1, max=65535, help="The port to listen on.")]
+TokensFile = Annotated[
+    Path | None,
+    Option("--tokens", metavar="FILE", help="A TOML file of named tokens, each with its role."),
+]
 EventFormat = Annotated[FormatName, Option("--format", help="How each transaction is wrapped.")]
 MaskCards = Annotated[
     bool,
@@ -219,6 +228,15 @@ def open_catalog(folder: Path | None, connection: "Connection", topics: "Topics"
     from casegate_engine.streaming.kafka.bundle_topic import BundleTopic
 
     return Store(folder) if folder else BundleTopic(connection, topics)
+
+
+def open_tokens(file: Path | None) -> "list[Token]":
+    from casegate_engine.web.tokens import read_tokens
+
+    tokens = read_tokens(file) if file else []
+    for each in tokens:
+        keep_out_of_logs(each.secret)
+    return tokens
 
 
 def when_it_acts(workers: int | None) -> str:

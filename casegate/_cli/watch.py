@@ -9,13 +9,17 @@ from typer import Exit, Option
 from casegate._cli.options import (
     AsJson,
     Broker,
+    Host,
     OptionalStore,
     OutputPrefix,
+    Port,
     Prefix,
     RegistryUrl,
     Security,
+    TokensFile,
     open_catalog,
     open_registry,
+    open_tokens,
     secret,
     with_groups,
 )
@@ -87,15 +91,13 @@ def dashboard(
     store_folder: OptionalStore = None,
     prefix: Prefix = DEFAULT_PREFIX,
     output_prefix: OutputPrefix = None,
-    host: Annotated[
-        str,
-        Option(metavar="ADDRESS", help="The address to listen on. Any but loopback needs a token."),
-    ] = "127.0.0.1",
-    port: Annotated[int, Option(min=1, max=65535, help="The port to listen on.")] = 8050,
+    host: Host = "127.0.0.1",
+    port: Port = 8050,
+    tokens_file: TokensFile = None,
     token_file: Annotated[
         Path | None,
         Option(
-            metavar="FILE", help="A file with the token that viewers need. Or set CASEGATE_TOKEN."
+            metavar="FILE", help="A file with one token for all viewers. Or set CASEGATE_TOKEN."
         ),
     ] = None,
     security: Security,
@@ -108,15 +110,19 @@ def dashboard(
     """
     import asyncio
 
-    from casegate_engine.operations.dashboard.server import check_exposure, serve_dashboard
+    from casegate_engine.operations.dashboard.server import serve_dashboard
     from casegate_engine.streaming.kafka.topics import Topics, as_served
+    from casegate_engine.web.login import check_exposure
+    from casegate_engine.web.tokens import Token
 
-    token, connection = secret("CASEGATE_TOKEN", token_file), security.connection(broker)
-    check_exposure(host, token)  # Before the wait for a broker.
+    tokens, connection = open_tokens(tokens_file), security.connection(broker)
+    if shared := secret("CASEGATE_TOKEN", token_file):
+        tokens.append(Token("viewer", "analyst", shared))
+    check_exposure(host, tokens, "Give --tokens or CASEGATE_TOKEN")  # Before the wait for a broker.
     connection.check()
     topics = as_served(connection, Topics(prefix, output_prefix))
     catalog = open_catalog(store_folder, connection, topics)
-    asyncio.run(serve_dashboard(connection, topics, catalog, host, port, token))
+    asyncio.run(serve_dashboard(connection, topics, catalog, host, port, tokens))
 
 
 @with_groups

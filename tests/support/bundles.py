@@ -135,6 +135,10 @@ def traffic(seed, desks=("default",), start=0):
                 "analysts": rng.choice([None, None, 0, 1, 7]),
                 "time": at,
             } | desk
+        elif luck < 0.03:
+            action = [None, "approve", "decline", "review"][number % 4]
+            listed = {"column": "card", "value": number % 11, "action": action, "until": at + 3000}
+            yield {"_event": "list", "time": at} | listed | desk
         elif luck < 0.15:
             verdict = {"verdict": [None, "fraud", "good"][number % 3], "by": f"a{number % 4}"}
             yield {"_event": "completion", "id": recent, "time": at} | verdict | desk

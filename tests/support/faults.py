@@ -34,13 +34,15 @@ DESKS = ("default", "cards", "wires", "loans", "travel")
 
 @contextmanager
 def under_load(address, folder, seed, per_second=100):
-    """Five desks on three partitions, one with waiting and costs, and one with profiles.
+    """Five desks on three partitions, of which two have costs: one with a wait, one with profiles.
 
     A tenth of the events are sent to the wrong partition, and one desk's payments to a source.
     """
     bundles = {desk: bundle_of(0.5, number / 4, analysts=3) for number, desk in enumerate(DESKS)}
-    bundles["cards"] = bundle_of(0.5, 1.0, analysts=3, max_wait_seconds=120, costs=COSTS)
-    bundles["wires"] = profiled_bundle([PROFILES[0] | {"max_entities": 25}, PROFILES[1]])
+    bundles["cards"] = bundle_of(0.5, 1.0, analysts=3, max_wait_seconds=7200, costs=COSTS)
+    bundles["wires"] = profiled_bundle(
+        [PROFILES[0] | {"max_entities": 25}, PROFILES[1]], costs=COSTS
+    )
     first = store_of(folder / "first-store", **bundles)
     reviews = ["--completions", "simulated", "--seed", str(seed)] if seed % 2 else []
     rig = Rig(address, store_of(folder / "store", **bundles), folder, 3, reviews)

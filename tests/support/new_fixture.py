@@ -75,7 +75,7 @@ def synthetic_events(work, store):
 
 
 def with_verdicts(events, store):
-    """Now and then, the oldest open case ends in a verdict."""
+    """Now and then, the oldest open case ends in a verdict. Two merchants are listed."""
     decider, mixed = Decider(Store(store)), []
     for number, event in enumerate(events):
         added = [event]
@@ -86,6 +86,11 @@ def with_verdicts(events, store):
         ):
             ended = {"_event": "completion", "id": next(iter(state.cases)), "time": state.clock}
             added.insert(0, msgspec.json.encode(ended | {"verdict": ["fraud", "good"][number % 2]}))
+        if number in (50, 120):
+            merchant = msgspec.json.decode(events[-number // 3])
+            merchant = merchant.get("transaction", merchant)["merchant_id"]
+            listed = {"_event": "list", "column": "merchant_id", "value": merchant, "time": 0}
+            added.append(msgspec.json.encode(listed | {"action": "decline", "by": "a lead"}))
         decider.process(Batch(added, [1e9] * len(added), range(len(added))))
         mixed += added
     return mixed

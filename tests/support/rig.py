@@ -1,6 +1,7 @@
 """Workers, topics and a load on a real broker."""
 
 import asyncio
+import json
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from collections import defaultdict, deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import cache
+from http.client import HTTPException
 from pathlib import Path
 
 from confluent_kafka import Producer
@@ -42,14 +44,14 @@ def wait_until(condition, what, seconds=60):
     return found
 
 
-def fetch(url, **headers):
+def fetch(url, body=None, **headers):
     """The status and the body, or (None, "") if nothing answers."""
     try:
-        with LOOPBACK_ONLY.open(urllib.request.Request(url, headers=headers), timeout=3) as answer:
+        with LOOPBACK_ONLY.open(urllib.request.Request(url, body, headers), timeout=8) as answer:
             return answer.status, answer.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
-    except OSError:
+    except (OSError, HTTPException):
         return None, ""
 
 
@@ -61,11 +63,14 @@ def kafka_tool(name, address, arguments):
 
 
 class RunningWorker:
-    def __init__(self, command, log_path, **options):
-        self.port, self._log = free_port(), log_path
+    """A worker or, with another `port_flag`, a gateway."""
+
+    def __init__(self, command, log_path, port_flag="--http-port", port=None, **options):
+        self.port, self._log = port or free_port(), log_path
+        self.url = f"http://127.0.0.1:{self.port}"
         with log_path.open("wb") as log:
             self.process = subprocess.Popen(
-                [*command, "--http-port", str(self.port)], stdout=log, stderr=log, **options
+                [*command, port_flag, str(self.port)], stdout=log, stderr=log, **options
             )
 
     @property
@@ -77,7 +82,13 @@ class RunningWorker:
         return self.process.poll() is None
 
     def get(self, route):
-        return fetch(f"http://127.0.0.1:{self.port}{route}")
+        return fetch(self.url + route)
+
+    def call(self, route, body=None, token=None, **headers):
+        """GET, or POST a body. Return the status and the JSON, or two Nones if nothing answers."""
+        headers |= {"Authorization": f"Bearer {token}"} if token else {}
+        status, text = fetch(self.url + route, None if body is None else as_bytes(body), **headers)
+        return status, json.loads(text) if text[:1] == "{" else text or None
 
     def metric(self, name, **labels):
         lines = self.get("/metrics")[1].splitlines(keepends=True)
@@ -98,7 +109,7 @@ class RunningWorker:
         return self
 
     def ready(self):
-        return self.until(lambda: self.get("/readyz")[0] == 200, "the worker to be ready")
+        return self.until(lambda: self.get("/readyz")[0] == 200, "it to be ready")
 
     def working(self):
         """Wait for it to commit something more."""
@@ -134,7 +145,7 @@ class Rig:
         self.source = f"{self.topics.prefix}-payments"
         #: With this, workers read the source, and `send` puts the events that it picks there.
         self.is_for_source = None
-        self.workers = []
+        self.workers, self.gateways = [], []
         #: What workers are started with, unless they are given another.
         self.sabotage = None
         create_topics(self.connection, self.topics, partitions)
@@ -169,7 +180,7 @@ class Rig:
             kafka.delete_records({TopicPartition(topic, partition): offset})
 
     def close(self):
-        for worker in self.workers:
+        for worker in self.workers + self.gateways:
             worker.process.kill()
             worker.process.wait()
 
@@ -185,6 +196,12 @@ class Rig:
         log = self.folder / f"{self.topics.prefix}-{len(self.workers)}.log"
         self.workers.append(RunningWorker([*command, *arguments], log, **options))
         return self.workers[-1]
+
+    def gateway(self, *more, port=None):
+        command = [*COMMAND, "gateway", *self.where, *self.store_flags, *map(str, more)]
+        log = self.folder / f"{self.topics.prefix}-gateway-{len(self.gateways)}.log"
+        self.gateways.append(RunningWorker(command, log, "--port", port))
+        return self.gateways[-1]
 
     @contextmanager
     def dashboard(self, *more, **environment):

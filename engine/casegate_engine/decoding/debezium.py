@@ -26,7 +26,7 @@ _MISLEADING_BASE64 = re.compile(r"[A-Z]{3}[0-9]")
 
 
 def new_row(record: Row) -> Row | ValidationError | PassedOver:
-    if not _is_change(record):
+    if not is_change(record):
         if (record and record.keys() <= _HEARTBEAT) or any(e <= record.keys() for e in _NOTICES):
             return _OTHER
         # ExtractNewRecordState flattens a change, and may say in the row what it was.
@@ -48,7 +48,7 @@ def new_row(record: Row) -> Row | ValidationError | PassedOver:
     )
 
 
-def _is_change(record: Row) -> bool:
+def is_change(record: Row) -> bool:
     """A table may have columns of its own that are called `op` and `source`."""
     if (operation := record.get("op")) not in (*_NEW_ROWS, *_CHANGES):
         return False

@@ -56,6 +56,12 @@ def format_named(name: FormatName, registry: Registry | None) -> Format | None:
     return None if name == "json" and registry is None else Envelopes(name, registry)
 
 
+def is_envelope(row: Row) -> bool:
+    """Whether some format would take another event out of this one."""
+    is_connect = "payload" in row and ("schema" in row or len(row) == 1)
+    return is_connect or debezium.is_change(row)
+
+
 class Envelopes:
     def __init__(self, name: FormatName, registry: Registry | None) -> None:
         self._name = name

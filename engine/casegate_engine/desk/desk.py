@@ -1,7 +1,7 @@
 """The desk: events in, records out, with no clock, I/O or random state of its own.
 
 1. Each transaction gets exactly one decision. In order: `auto`; rejected as `stale`, as
-   `no_value`, as `no_analyst`, as `below_threshold`; accepted. A team's rule comes before these:
+   `no_value`, as `no_analyst`, as `below_threshold`; accepted. A team's list or rule comes first:
    it approves or declines, or forces a review, which goes before all others whatever its price.
 2. The clock is the latest event time seen. When it moves on, the cases and deadlines that it
    passes end in order, each at its own time. It goes back only to undo a wrong time (`clock_skew`).
@@ -15,7 +15,7 @@
    cheaper of approve and decline.
 8. A decline that is drawn for a spot check is accepted instead, if an analyst is free.
 9. A case's final action follows its verdict. If it expires, the costs decide.
-10. Switching bundles keeps cases, waiting transactions and profiles.
+10. Switching bundles keeps cases, waiting transactions, profiles and lists.
 """
 
 import math
@@ -23,14 +23,15 @@ from bisect import bisect_right
 
 from casegate_engine.desk.clock_skew import FAR_SECONDS, clamping, weigh
 from casegate_engine.desk.inputs import ReviewEnded, SetClock, StaffingChange, Tick, Transaction
+from casegate_engine.desk.lists import Listing, Lists
 from casegate_engine.desk.load import Load
 from casegate_engine.desk.policy import Policy
 from casegate_engine.desk.recorder import Output, Recorder
+from casegate_engine.desk.seen_ids import SeenIds
 from casegate_engine.desk.state import (
     Case,
     CompletionRule,
     DeskState,
-    SeenIds,
     Undecided,
     is_drawn_for_spot_check,
 )
@@ -66,11 +67,13 @@ class Desk:
         completion_rule: CompletionRule,
         seen: SeenIds | None = None,
         profile_store: ProfileStore | None = None,
+        lists: Lists | None = None,
     ) -> None:
         self.state = state
         self.seen = seen or SeenIds()
-        #: The decider updates the profiles itself, since scores depend on them.
+        #: The decider updates these two itself, since it needs them before the desk steps.
         self.profile_store = profile_store or ProfileStore()
+        self.lists = lists or Lists()
         self._completion_rule = completion_rule
         #: Transactions that got an analyst or wait for one, each after its row among the scores.
         #: The caller, which scored them, fills in their contributions and entities.
@@ -93,6 +96,7 @@ class Desk:
         elif isinstance(event, StaffingChange):
             self._advance(self._trusted(event.time))
             self.state.analysts, self.state.staffed_at = event.analysts, self.state.clock
+            self.state.staffed_by = event.by
             self._replan()
             self._tend(has_analysts=True)
         else:
@@ -196,6 +200,7 @@ class Desk:
         config = bundle.config
         self.bundle = bundle
         self.state.bundle = bundle.id
+        self.seen.remember_at_most(config.desk.remembered_ids)
         self._policy = Policy(bundle)
         self._config, self._recorder = config, Recorder(self.state, config)
         self._bounds, self._names = config.bounds, config.class_names
@@ -323,17 +328,17 @@ class Desk:
         else:
             self._reject(new)
 
-    def _overrule(self, new: Undecided, rule: Rule, *, is_stale: bool) -> None:
+    def _overrule(self, new: Undecided, rule: Rule | Listing, *, is_stale: bool) -> None:
         """Where a forced review cannot be had in time, the costs decide."""
-        new.rule = rule.name
+        new.rule, new.ruled_by = rule.name, "list" if isinstance(rule, Listing) else "rule"
         if rule.action in ("approve", "decline"):
-            self._decide(new, "rule").action = rule.action
+            self._decide(new, new.ruled_by).action = rule.action
         elif is_stale:
             self._decide(new, "stale")
         else:
             self.state.surge.count += self._waiting_rule is not None
             if self.thresholds:
-                self._open(new, "rule")
+                self._open(new, new.ruled_by)
                 self._tend()
             else:
                 self._hold(new)
@@ -369,7 +374,7 @@ class Desk:
             if not (best := room.next_to_review(thresholds)) or best.deadline < state.clock:
                 break
             if best.rule:
-                self._open(room.remove(best), "rule")
+                self._open(room.remove(best), best.ruled_by)
             else:
                 self._open(room.remove(best), "above_threshold", thresholds[best.class_index])
         while len(state.waiting) > WAITING_ROOM:
@@ -422,6 +427,7 @@ class Desk:
             probability=undecided.probability,
             paid_at=undecided.paid_at,
             entities=undecided.entities,
+            position=undecided.position,
         )
         self._load.open(undecided.id, case)
         self._reprice()

@@ -7,7 +7,7 @@ needs only its number, the busy counts and the threshold. Any other transaction 
 `Desk.step` is the definition, and a property test holds this to it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import count, islice, repeat
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from casegate_engine.desk.clock_skew import FAR_SECONDS
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Transaction
+from casegate_engine.desk.lists import Listing
 from casegate_engine.desk.recorder import Output
 from casegate_engine.schema.records import RECORD_SCHEMA, Decision
 from casegate_engine.schema.rules import NO_RULE, has_action
@@ -40,9 +41,10 @@ class FastPath:
         amounts: Floats,
         probabilities: Floats,
         matches: Integers,
+        listed: Mapping[int, Listing] | None = None,
     ) -> None:
-        """`matches` are the places of the rules that they match."""
-        self._desk, self._matches = desk, matches
+        """`matches` are the places of the rules that they match, and `listed` is by row."""
+        self._desk, self._matches, self._listed = desk, matches, listed or {}
         self._are_new = desk.see_all_if_new(ids)
         config = desk.bundle.config
         prices = config.price(probabilities, amounts)
@@ -53,6 +55,7 @@ class FastPath:
         # What each offers for an analyst. NaN offers nothing, since it fails every comparison.
         bids = np.where(sorts == _HAS_PRICE, prices, np.nan)
         bids[has_action(config.rules, matches, "review")] = np.inf
+        bids[list(self._listed)] = np.inf  # That sends each of them to the desk.
         self._rules = [*config.rules, None]  # `NO_RULE` is -1, so it looks up the last.
         rule_names = np.array([each and each.name for each in self._rules], object)
         actions: Iterable[Any] = repeat(None)
@@ -100,7 +103,7 @@ class FastPath:
                 or bid >= rejects_under[class_index]
                 or (checks_declines and draft.action == "decline")
             ):
-                rule = self._rules[self._matches[row]]
+                rule = self._listed.get(row) or self._rules[self._matches[row]]
                 records += desk.admit(
                     Transaction(draft.id, time, draft.amount, draft.probability, row, rule)
                 )

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from casegate_engine.desk.lists import ListChange, Listing
 from casegate_engine.schema.records import Verdict
 from casegate_engine.schema.rules import Rule
 
@@ -15,8 +16,8 @@ class Transaction(Struct, gc=False):
     probability: float
     #: Its place among the rows that were scored with it, by which it can be explained.
     row: int = 0
-    #: The rule that it matched, which is never a `skip`.
-    rule: Rule | None = None
+    #: The listing or else the rule that it matched, which is never a `skip`.
+    rule: Rule | Listing | None = None
 
 
 class ReviewEnded(Struct):
@@ -33,6 +34,7 @@ class StaffingChange(Struct):
 
     analysts: int | None
     time: float
+    by: str | None = None
 
 
 class Tick(Struct):
@@ -65,4 +67,4 @@ class Label(Struct):
     past: bool = False
 
 
-Event = Transaction | ReviewEnded | StaffingChange | Tick | SetClock | Activate
+Event = Transaction | ReviewEnded | StaffingChange | Tick | SetClock | Activate | ListChange

@@ -1,7 +1,6 @@
 """All that a desk remembers. The changelog stores these as they are, so they are a format."""
 
 import math
-from collections.abc import Iterable
 from hashlib import blake2b
 from typing import Literal
 
@@ -13,8 +12,6 @@ from casegate_engine.model.profiles.profile import ProfileState
 from casegate_engine.model.profiles.store import EntityKeys
 from casegate_engine.schema.records import Contribution
 
-SEEN_WINDOW = 100_000
-_TRIMMED_AT_ONCE = 10_000
 EXPIRY_IN_MEAN_REVIEWS = 8
 
 CompletionMode = Literal["live", "simulated"]
@@ -63,6 +60,8 @@ class Case(Struct, gc=False):
     paid_at: float = 0.0
     #: Its entities, which a verdict of fraud reaches.
     entities: EntityKeys = []
+    #: Where its transaction is in the input, for the analysts' page to read its fields.
+    position: int | None = None
 
 
 class Undecided(Struct, gc=False):
@@ -82,12 +81,14 @@ class Undecided(Struct, gc=False):
     number: int = 0
     #: When it began to wait, a second of review was not expected to be had for less than this.
     least_rate: float = 0.0
-    #: The name of the rule that it matched. If it waits, that rule forces its review.
+    #: The name of the rule or list that it matched. If it waits, that forces its review.
     rule: str | None = None
+    ruled_by: Literal["rule", "list"] = "rule"
+    position: int | None = None
 
 
 class DeskState(Struct):
-    """A desk's clock, cases and counters. Its ids, entities and `waiting` are stored apart."""
+    """A desk's clock, cases and counts. Its ids, entities, lists and `waiting` are stored apart."""
 
     name: str
     bundle: str
@@ -107,8 +108,9 @@ class DeskState(Struct):
     skew_check: SkewCheck | None = field(default=None, name="doubt")
     #: How often the clock was turned back, after a wrong time or by an operator.
     turned_back: int = 0
-    #: When `analysts` was reported.
+    #: When `analysts` was reported, and by whom.
     staffed_at: float = 0.0
+    staffed_by: str | None = None
     surge: Surge = field(default_factory=Surge)
     #: How many transactions wait, and when the oldest of them came.
     waiting_count: int = 0
@@ -134,47 +136,3 @@ class DeskState(Struct):
             each.arrived_at, each.deadline = each.arrived_at - early, each.deadline - early
         self.staffed_at = min(self.staffed_at, time)
         self.clock, self.turned_back = time, self.turned_back + 1
-
-
-class SeenIds:
-    """The last `SEEN_WINDOW` ids. Ids are numbered from 0 in the order that they were added."""
-
-    def __init__(self, ids: Iterable[str] = (), total: int | None = None) -> None:
-        self._order = list(ids)
-        self.total = len(self._order) if total is None else total
-        self._members = set(self._order[-SEEN_WINDOW:])
-
-    def add(self, id_: str) -> bool:
-        """Remember an id, and say whether it is new."""
-        if id_ in self._members:
-            return False
-        if self.total >= SEEN_WINDOW:
-            self._members.remove(self._order[-SEEN_WINDOW])
-            if len(self._order) > SEEN_WINDOW + _TRIMMED_AT_ONCE:
-                del self._order[:_TRIMMED_AT_ONCE]
-        self._order.append(id_)
-        self._members.add(id_)
-        self.total += 1
-        return True
-
-    def add_all_if_new(self, ids: list[str]) -> bool:
-        """Remember distinct ids, unless any of them is known. Say whether they were."""
-        if not self._members.isdisjoint(ids):
-            return False
-        leaving_from = max(0, len(self._order) - SEEN_WINDOW)
-        self._order += ids
-        self._members.update(ids)
-        self._members.difference_update(self._order[leaving_from:-SEEN_WINDOW])
-        if len(self._order) > SEEN_WINDOW + _TRIMMED_AT_ONCE:
-            del self._order[:-SEEN_WINDOW]
-        self.total += len(ids)
-        return True
-
-    @property
-    def window(self) -> range:
-        """The numbers of the ids that are remembered."""
-        return range(max(0, self.total - SEEN_WINDOW), self.total)
-
-    def ids(self, start: int, end: int) -> list[str]:
-        first = self.total - len(self._order)
-        return self._order[start - first : end - first]

@@ -15,6 +15,7 @@ from casegate_engine.decoding.fields import Fields, Rows
 from casegate_engine.decoding.formats import PassedOver
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Label, Remember
+from casegate_engine.desk.lists import Listing
 from casegate_engine.desk.warmth import cold_profiles
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.model.profiles import kernel
@@ -37,6 +38,10 @@ class Assessment:
     probabilities: Floats
     #: The place of the rule that each matches.
     matches: Integers
+    #: By row, the listing that applies, which goes before its rule.
+    listed: dict[int, Listing]
+    #: The place of each in the batch.
+    places: Integers
     #: None where the user supplies the probabilities.
     scores: Scores | None
     #: By the name of a feature, the values that could not be read.
@@ -87,6 +92,7 @@ def assess(
                 decided
             ]  # The feature is the amount in the desk's currency.
         scores = scorer.score(matrix)
+    has_costs = desk.bundle.config.costs is not None  # Without them, there are no actions.
     return Assessment(
         bundle=desk.bundle,
         ids=found.ids if decided.all() else list(compress(found.ids, decided.tolist())),
@@ -94,6 +100,8 @@ def assess(
         amounts=found.amounts[decided],
         probabilities=scores.probabilities if scores else found.probabilities[decided],
         matches=found.matches[decided],
+        listed=desk.lists.matches(rows.take(decided), found.times[decided]) if has_costs else {},
+        places=places[decided],
         scores=scores,
         unreadable=unreadable,
         keyless={name: np.isnan(each[:, 0]) for name, each in statistics.items()},

@@ -16,6 +16,7 @@ from casegate_engine.decoding.formats import Decoded, Format, PassedOver
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.fast_path import FastPath
 from casegate_engine.desk.inputs import Activate
+from casegate_engine.desk.lists import ListChange
 from casegate_engine.desk.state import CompletionRule, DeskState
 from casegate_engine.desk.warmth import cold_warning, skipped_warning
 from casegate_engine.model.bundle.catalog import BundleLookup
@@ -106,7 +107,7 @@ class Decider:
             self._apply(batch, first, routed, assessed, result)
             started = result.note_seconds("desk", started)
             for desk, assessment in assessed.items():
-                _describe(desk, assessment)
+                _describe(desk, assessment, batch)
                 self._note_flaws(desk, assessment, result)
             for desk in {desk for _, desk, _ in routed.stretches if desk}:
                 _count_verdicts(desk)
@@ -157,16 +158,14 @@ class Decider:
         It stops sooner if an activation needs a bundle that cannot be read.
         """
         paths = {
-            desk: FastPath(
-                desk, found.ids, found.times, found.amounts, found.probabilities, found.matches
-            )
-            for desk, found in assessed.items()
+            desk: FastPath(desk, a.ids, a.times, a.amounts, a.probabilities, a.matches, a.listed)
+            for desk, a in assessed.items()
         }
         for places, desk, event in routed.stretches:
             if desk:
                 desk.announces_holds = self.holds
-            if desk and isinstance(event, Activate):
-                event = self._activate(desk, event.id, result)
+            if desk and isinstance(event, Activate | ListChange):
+                event = self._reconfigure(desk, event, result)
                 if result.fault:
                     return places.start
                 if event is None:
@@ -174,7 +173,7 @@ class Decider:
             if isinstance(event, ValidationError):
                 for place in places:
                     self._refuse(event, batch, place, result)
-            elif desk and event and not isinstance(event, Activate):
+            elif desk and event and not isinstance(event, Activate | ListChange):
                 result.records += desk.step(event)
             elif desk:
                 errors, start = assessed[desk].errors, places.start
@@ -207,6 +206,11 @@ class Decider:
             result.notices.setdefault(
                 f"cold {name} {bundle.id}", cold_warning(name, assessment.cold)
             )
+        if desk.lists.by_key and not bundle.config.costs:
+            result.notices[f"lists {name}"] = (
+                f"Desk {name!r} ignores its lists, since its bundle has no [costs]. Train with "
+                "them."
+            )
         if skipping := desk.profile_store.skipping:
             result.notices[f"skipped {name}"] = skipped_warning(name, skipping)
         if scores:
@@ -214,6 +218,13 @@ class Decider:
             result.counts.update(missing_features=missing, unseen_categories=scores.unseen)
         for feature, found in assessment.unreadable.items():
             result.unreadable[name, feature] += found.rows
+
+    def _reconfigure(
+        self, desk: Desk, event: Activate | ListChange, result: Result
+    ) -> ValidationError | None:
+        if isinstance(event, ListChange):
+            return desk.lists.change(event)
+        return self._activate(desk, event.id, result)
 
     def _activate(self, desk: Desk, bundle_id: str, result: Result) -> ValidationError | None:
         if self.shadow:
@@ -233,7 +244,7 @@ class Decider:
         return None
 
 
-def _describe(desk: Desk, assessment: Assessment) -> None:
+def _describe(desk: Desk, assessment: Assessment, batch: Batch) -> None:
     """Give the transactions that got an analyst, or wait for one, their reasons and entities."""
     if assessment.scores and desk.to_describe:
         explained = assessment.scores.explain([row for row, _ in desk.to_describe])
@@ -241,6 +252,9 @@ def _describe(desk: Desk, assessment: Assessment) -> None:
             undecided.contributions.extend(found)
     for row, undecided in desk.to_describe:
         undecided.entities.extend((n, keys.item(row)) for n, keys in assessment.keys.items())
+        undecided.position = batch.positions[assessment.places.item(row)]
+        if case := desk.state.cases.get(undecided.id):
+            case.position = undecided.position
     desk.to_describe.clear()
 
 

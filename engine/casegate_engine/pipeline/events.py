@@ -20,9 +20,10 @@ from casegate_engine.desk.inputs import (
     Tick,
     Transaction,
 )
+from casegate_engine.desk.lists import LIST_ACTIONS, ListChange, Listing, list_key
 from casegate_engine.model.bundle.catalog import DESK_NAME
 from casegate_engine.model.bundle.format import BUNDLE_ID, Bundle
-from casegate_engine.schema.config import MAX_ANALYSTS
+from casegate_engine.schema.config import MAX_ANALYSTS, MAX_NAME_LENGTH
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import Defect, ValidationError, Verdict
 from casegate_engine.schema.rules import has_action
@@ -32,6 +33,7 @@ from casegate_engine.values.daytime import LAST_TIME
 from casegate_engine.values.errors import quoted
 from casegate_engine.values.spelling import (
     DecimalMark,
+    canonical,
     column_key,
     read_finite,
     read_id,
@@ -52,6 +54,12 @@ def read_desk(name: object) -> str | ValidationError:
     if type(name) is str and DESK_NAME.fullmatch(name):
         return name
     return _refuse("unknown_desk", "_desk", name, "the name of a published desk")
+
+
+def addressed(event: bytes, desk: str) -> bytes:
+    """Give a JSON object a `_desk` as its last field, and leave its other bytes as they are."""
+    start = event.rstrip()[:-1].rstrip()
+    return start + b"," * (not start.endswith(b"{")) + b'"_desk":"%s"}' % desk.encode()
 
 
 @dataclass(frozen=True)
@@ -103,11 +111,11 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
 
 
 @dataclass(frozen=True)
-class _OneRow:
+class OneRow:
     """A parsed event, as a table."""
 
     row: Row
-    prefix: str
+    prefix: str = ""
 
     def __len__(self) -> int:
         return 1
@@ -126,7 +134,7 @@ def read_transaction(
 ) -> Transaction | ValidationError | PassedOver:
     """Check one parsed event, as `read_transactions` checks many."""
     columns, rules = bundle.config.columns, bundle.config.rules
-    one = _OneRow(row, "transaction." * wrapped)
+    one = OneRow(row, "transaction." * wrapped)
     written, currency = one.value(columns.amount), one.value(columns.currency)
     if columns.currency:
         money = _read_amounts(one, bundle).item()
@@ -205,6 +213,21 @@ def _read_numbers(
     return seconds, amount, chance
 
 
+def read_alone(
+    raw: bytes, row: Row, received_at: float, bundle: Bundle
+) -> Event | Remember | Label | ValidationError | PassedOver:
+    """Check one parsed event of any kind, as the desk checks them in a batch."""
+    if row.get("_event") is None:
+        return read_transaction(row, received_at, bundle)
+    if row["_event"] not in PROFILE_EVENTS:
+        return read_control(raw, received_at, bundle)
+    outer_fields = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
+    if isinstance(outer := read_profile_event(outer_fields, received_at, bundle), ValidationError):
+        return outer
+    inner = read_transaction(row, received_at, bundle, wrapped=True)
+    return inner if isinstance(inner, ValidationError) else outer
+
+
 def read_profile_event(
     row: Row, received_at: float, bundle: Bundle
 ) -> Remember | Label | ValidationError:
@@ -231,8 +254,8 @@ def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Vali
         if type(target) is str and BUNDLE_ID.fullmatch(target):
             return Activate(target)
         return _refuse("bad_bundle", "bundle", target, "a whole id from `casegate bundles`")
-    if kind not in ("completion", "staffing", "tick", "clock"):
-        wanted = "completion, staffing, activate, tick, clock, label or remember"
+    if kind not in ("completion", "staffing", "list", "tick", "clock"):
+        wanted = "completion, staffing, list, activate, tick, clock, label or remember"
         return _refuse("unknown_event", "_event", kind, wanted)
     time = _read_time("time", row.get("time"), received_at, bundle)
     if isinstance(time, ValidationError):
@@ -241,13 +264,41 @@ def read_control(raw: bytes, received_at: float, bundle: Bundle) -> Event | Vali
         return Tick(time) if kind == "tick" else SetClock(time)
     if kind == "completion":
         return _read_completion(row, time)
+    if kind == "list":
+        return _read_list_change(row, time, bundle)
+    return _read_staffing(row, time)
+
+
+def _read_staffing(row: Row, time: float) -> StaffingChange | ValidationError:
+    by = read_id(row.get("by"))
     if "analysts" in row and row["analysts"] is None:
-        return StaffingChange(None, time)
+        return StaffingChange(None, time, by)
     analysts = read_finite(row.get("analysts"))
     if analysts is None or not analysts.is_integer() or not 0 <= analysts <= MAX_ANALYSTS:
         wanted = f"a whole number up to {MAX_ANALYSTS}, or null for the plan"
         return _refuse("bad_analysts", "analysts", row.get("analysts"), wanted)
-    return StaffingChange(int(analysts), time)
+    return StaffingChange(int(analysts), time, by)
+
+
+def _read_list_change(row: Row, time: float, bundle: Bundle) -> ListChange | ValidationError:
+    column, value, action = row.get("column"), row.get("value"), row.get("action", "")
+    if type(column) is not str or not 0 < len(column.strip()) <= MAX_NAME_LENGTH:
+        return _refuse("bad_list", "column", column, "the name of one of the transactions' columns")
+    if not canonical(value):
+        return _refuse("bad_list", "value", value, "one text or number")
+    key = list_key(column, value)
+    if action is None:
+        return ListChange(key, None)
+    action = action.strip().casefold() if type(action) is str else action
+    if action not in LIST_ACTIONS:
+        wanted = "approve, decline or review, or null to take the value off"
+        return _refuse("bad_list", "action", row.get("action"), wanted)
+    if not bundle.config.costs:
+        return ValidationError("bad_list", f"a list needs [costs] to {action}; train with those")
+    until = math.inf if row.get("until") is None else bundle.time_format.read_event(row["until"])
+    if until is None:
+        return _refuse("bad_list", "until", row["until"], "a time, or leave it out")
+    return ListChange(key, Listing(column.strip(), action, time, until, read_id(row.get("by"))))
 
 
 def _read_completion(row: Row, time: float) -> ReviewEnded | ValidationError:

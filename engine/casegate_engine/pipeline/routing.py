@@ -13,6 +13,7 @@ from casegate_engine.decoding.fields import Fields, as_values
 from casegate_engine.decoding.formats import Decoded, PassedOver
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.inputs import Activate, Event, Label, Remember, ReviewEnded
+from casegate_engine.desk.lists import ListChange
 from casegate_engine.pipeline.events import (
     PROFILE_EVENT_FIELDS,
     PROFILE_EVENTS,
@@ -106,16 +107,16 @@ def route(
                 event = _unknown_desk(name)
             routed.stretches.append(Stretch(places, desk, event))
         routed.end = places.stop
-        if desk and _changes_scores(event, desk):
+        if desk and _changes_assessments(event, desk):
             yield routed
             routed = Routed(places.stop)
     yield routed
 
 
-def _changes_scores(event: Event | ValidationError | None, desk: Desk) -> bool:
+def _changes_assessments(event: Event | ValidationError | None, desk: Desk) -> bool:
     if type(event) is ReviewEnded and event.verdict == "fraud":
         return bool(desk.profile_store.profiles)
-    return type(event) is Activate
+    return type(event) in (Activate, ListChange)
 
 
 def _unknown_desk(name: str) -> ValidationError:

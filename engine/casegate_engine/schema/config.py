@@ -11,6 +11,7 @@ import numpy as np
 from msgspec import Meta, Struct, field, structs
 
 from casegate_engine.schema.costs import Costs, Number, Rate
+from casegate_engine.schema.defaults import DEFAULT_REMEMBERED_IDS
 from casegate_engine.schema.rules import Rule
 from casegate_engine.schema.section import Section
 from casegate_engine.values.arrays import Floats, Integers, Table
@@ -32,11 +33,12 @@ MAX_ANALYSTS = 1000
 MAX_CLASSES = 16
 MAX_PROFILES = 8
 MAX_RULES = 200
+MAX_NAME_LENGTH = 200
 
 Horizon = Literal["rolling", "day"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
-Name = Annotated[str, Meta(min_length=1, max_length=200)]
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 HeadCount = Annotated[int, Meta(ge=0, le=MAX_ANALYSTS)]
 ReviewSeconds = Annotated[float, Meta(gt=0, le=30 * DAY)]
 Days = Annotated[float, Meta(ge=0, le=1000)]
@@ -124,6 +126,8 @@ class DeskSettings(Section, frozen=True):
     horizon: Horizon = "rolling"
     timezone: str = "UTC"
     max_wait_seconds: Annotated[float, Meta(ge=0, le=WEEK)] = 0.0
+    #: A transaction is dropped if its id is among the last so many.
+    remembered_ids: Annotated[int, Meta(ge=1000, le=2_000_000)] = DEFAULT_REMEMBERED_IDS
 
     def __post_init__(self) -> None:
         try:

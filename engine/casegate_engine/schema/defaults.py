@@ -8,3 +8,5 @@ DEFAULT_CHECK_DAYS = 3
 DEFAULT_DRAWS = 10
 # The shortest that a broker allows by default. A killed worker's partitions are free after it.
 DEFAULT_SESSION_SECONDS = 6
+DEFAULT_REMEMBERED_IDS = 100_000
+DEFAULT_DEADLINE_MS = 500

@@ -23,6 +23,7 @@ Reason = Literal[
     "above_threshold",
     "spot_check",
     "rule",
+    "list",
 ]
 Action = Literal["approve", "decline", "review"]
 Outcome = Literal["completed", "expired"]
@@ -45,6 +46,8 @@ Defect = Literal[
     "bad_format",
     "bad_verdict",
     "bad_currency",
+    "bad_list",
+    "lists_full",
 ]
 
 
@@ -81,7 +84,7 @@ class Decision(Struct, tag_field="event", tag="decision", gc=False):
     action: Action | None = None
     #: On a spot check, and on every decline that could have been drawn for one: its chance of that.
     spot_check_probability: float | None = None
-    #: The name of the rule that it matched.
+    #: The name of the rule that it matched, or the column of the list.
     rule: str | None = None
 
 

@@ -30,17 +30,17 @@ def paced_events(
 ) -> Iterator[bytes]:
     """At `speed` times real time, or else at once. A warm-up is never slowed."""
     started = None
-    for event, moment in _timed_events(history, config, warm_up):
+    for event, moment in timed_events(history, config, desk, warm_up):
         if speed and moment is not None:
             started = started or time.monotonic()
             due = started + (moment - history.times[0]) / speed
             time.sleep(max(0, due - time.monotonic()))
-        yield _encode(event, desk)
+        yield event
 
 
-def _timed_events(
-    history: History, config: Config, warm_up: WarmUp
-) -> Iterator[tuple[Row, float | None]]:
+def timed_events(
+    history: History, config: Config, desk: str, warm_up: WarmUp
+) -> Iterator[tuple[bytes, float | None]]:
     """Transactions, with each label where it became known. A warm-up's events have no time."""
     timeline = timeline_until(history)
     # The history's own events start just after the row before its first. So consecutive ranges of
@@ -56,7 +56,7 @@ def _timed_events(
             event: Row = {"_event": "remember", "transaction": row} if past else row
             if timeline.is_label[at]:
                 event = _label_event(row, label, moment, past=past)
-            yield event, None if past else moment
+            yield _encode(event, desk), None if past else moment
 
 
 def label_events(rows: History, config: Config, desk: str, since: float | None) -> Iterator[bytes]:

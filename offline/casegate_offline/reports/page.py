@@ -73,7 +73,7 @@ def _write(path: Path, template: str, **values: object) -> None:
     )
     environment.filters |= {"number": _number, "percent": _percent, "day": day_name}
     environment.filters |= {"with_interval": with_interval, "duration": duration}
-    palette = files("casegate_engine.operations.dashboard").joinpath("base.css").read_text("utf-8")
+    palette = files("casegate_engine.web").joinpath("base.css").read_text("utf-8")
     page = environment.get_template(template).render(palette=palette, **values)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(page, "utf-8")

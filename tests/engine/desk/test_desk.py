@@ -84,7 +84,7 @@ def test_dropped_events_are_counted_and_do_not_move_the_clock():
 
 def test_an_id_is_remembered_for_the_last_hundred_thousand():
     desk = desk_of(threshold=100)
-    for number in range(state.SEEN_WINDOW):
+    for number in range(100_000):
         offer(desk, number, 0)
     assert offer(desk, 0, 0) == []
     offer(desk, "one more", 0)

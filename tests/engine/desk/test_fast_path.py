@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from casegate_engine.desk import state
+from casegate_engine.desk import seen_ids
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.fast_path import FastPath
 from casegate_engine.desk.inputs import ReviewEnded, SetClock, StaffingChange, Tick, Transaction
@@ -99,7 +99,9 @@ def test_it_gives_the_records_and_the_state_of_the_plain_desk(name, seed, comple
     rng, rules = random.Random(seed), [*plain.bundle.config.rules[:3], None, None, None]
     for each in (each for each in events if isinstance(each, Transaction)):
         each.rule = rng.choice(rules)
-    with mock.patch.multiple(state, SEEN_WINDOW=30, _TRIMMED_AT_ONCE=5):
+    for desk in (plain, fast):
+        desk.seen.remember_at_most(30)
+    with mock.patch.object(seen_ids, "_TRIMMED_AT_ONCE", 5):
         for start in range(0, len(events), size):
             batch = events[start : start + size]
             expected = [record for event in batch for record in plain.step(event)]

@@ -36,13 +36,13 @@ def entity_keys(
     """
     *columns, age = settings.identity
     hashed = {} if hashed is None else hashed
-    hashed |= {name: _hash_cells(table.column(name)) for name in columns if name not in hashed}
+    hashed |= {name: hash_cells(table.column(name)) for name in columns if name not in hashed}
     parts = [hashed[name] for name in columns]
     if age:
         days = table.column(age)
         if days.dtype == object:
             days = np.array(list(map(read_finite, days)), float)
-        parts.append(_hash_cells(local_times(times, zone) // DAY - np.floor(days)))
+        parts.append(hash_cells(local_times(times, zone) // DAY - np.floor(days)))
     keys = parts[0]
     for part in parts[1:]:
         keys = np.where((keys == EMPTY) | (part == EMPTY), np.uint64(EMPTY), mix(keys, part))
@@ -64,7 +64,7 @@ def mix(first: Any, second: Any) -> Any:
     return mixed ^ mixed >> np.uint64(31) | np.uint64(1)
 
 
-def _hash_cells(cells: Cells) -> Hashes:
+def hash_cells(cells: Cells) -> Hashes:
     if cells.dtype == object:
         return np.array(list(map(_hash_cell, cells.tolist())), np.uint64)
     distinct, places = np.unique(cells, return_inverse=True)

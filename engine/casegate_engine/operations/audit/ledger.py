@@ -1,11 +1,12 @@
 """One desk's ledger, kept without the desk's code: what the input owed, against what came out."""
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from casegate_engine.desk.inputs import Event, ReviewEnded, StaffingChange, Transaction
-from casegate_engine.desk.state import SEEN_WINDOW, DeskState
+from casegate_engine.desk.lists import Listing, Lists
+from casegate_engine.desk.state import DeskState
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.operations.audit.findings import Audit, DeskTotals, Kind
 from casegate_engine.schema.records import Completion, Decision, DeskRecord, encode_record
@@ -30,7 +31,7 @@ class _Owed:
     head_counts: list[int | None]
     #: An id that comes back after the window is dropped if its case is still open.
     may_be_dropped: bool = False
-    rule: Rule | None = None
+    rule: Rule | Listing | None = None
 
 
 class Ledger:
@@ -38,12 +39,13 @@ class Ledger:
         self,
         start: DeskState,
         seen: Iterable[str],
+        listings: Mapping[int, Listing] | None,
         load: Callable[[str], Bundle],
         audit: Audit,
         *,
         is_live: bool,
     ) -> None:
-        """`start` is the desk where the audit begins, and `seen` is its window of ids.
+        """`start` is the desk where the audit begins, with its window of ids and its lists.
 
         `is_live` says that a case tool reports the ends of reviews.
         """
@@ -53,6 +55,7 @@ class Ledger:
         self._load, self._audit, self._is_live = load, audit, is_live
         self._totals = audit.desks[start.name] = DeskTotals(opened=len(start.cases))
         self._window = OrderedDict.fromkeys(seen)
+        self.lists = Lists(listings)
         self._analysts, self._may_wait = start.analysts, bool(start.waiting)
         self._owed = {id_: _Owed([start.analysts]) for id_ in start.waiting}
         self._seats: dict[str, int | None] = {
@@ -79,8 +82,8 @@ class Ledger:
             owed = _Owed([self._analysts], event.id in self._seats, event.rule)
             self._owed.setdefault(event.id, owed)
             self._window[event.id] = None
-            if len(self._window) > SEEN_WINDOW:
-                self._window.popitem(last=False)
+        while len(self._window) > self.bundle.config.desk.remembered_ids:
+            self._window.popitem(last=False)
 
     def expect(self, record: DeskRecord) -> None:
         """Note a record of the rerun."""
@@ -115,6 +118,7 @@ class Ledger:
                 self._find("lost", f"transaction {id_!r} has no decision")
         self._found, self._rerun, self._settled = [], {}, seq
         self._reports.clear()
+        self.lists.changes.clear()
 
     def close(self, saved: DeskState) -> None:
         """Compare with the state at which the audit ends."""
@@ -186,7 +190,7 @@ class Ledger:
             )
         rule = owed.rule if owed and not owed.may_be_dropped else None
         if rule and (record.rule != rule.name or rule.action not in (record.action, "review")):
-            self._find("wrong_action", f"{where} does not follow the rule {rule.name!r}")
+            self._find("wrong_action", f"{where} does not follow the rule or list {rule.name!r}")
         if record.decision == "accept":
             roster = config.roster()
             planned = roster[minute_of_week(record.time, config.desk.timezone) % len(roster)]

@@ -17,9 +17,7 @@ from msgspec import structs
 
 from casegate_engine.decoding.envelopes import format_named
 from casegate_engine.decoding.registry import Registry
-from casegate_engine.desk.state import SeenIds
 from casegate_engine.model.bundle.catalog import Catalog
-from casegate_engine.model.profiles.store import ProfileStore
 from casegate_engine.operations.audit.copies import Forwards, SourceAccount
 from casegate_engine.operations.audit.findings import Audit
 from casegate_engine.operations.audit.outputs import Output
@@ -171,7 +169,7 @@ class _Auditor:
             return Saved(structs.replace(head, next_offset=head.first_offset, source=None))
         start = await read_earliest(self.log, self.topics.state, number, wanted, state_end)
         if start is None or start.head.next_offset > head.next_offset:
-            start = _without_ids(end)
+            start = end  # Nothing is run again, so it needs no more than its states.
         if start.head.next_offset or head.origin:
             self.audit.not_covered.append(
                 f"{where}: {cause}, so nothing before offset {start.head.next_offset} is checked"
@@ -232,12 +230,3 @@ class _Auditor:
                 reconciler.take_remaining(record, latest)
             output.close()
         reconciler.close()
-
-
-def _without_ids(end: Saved) -> Saved:
-    """A start at the very end, from which nothing is run again."""
-    seen, profile_stores = (
-        dict.fromkeys(end.states, SeenIds()),
-        dict.fromkeys(end.states, ProfileStore()),
-    )
-    return Saved(end.head, end.states, seen, profile_stores)

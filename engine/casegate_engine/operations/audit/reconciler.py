@@ -7,7 +7,8 @@ from aiokafka import ConsumerRecord
 
 from casegate_engine.decoding.formats import Format, PassedOver
 from casegate_engine.decoding.json_object import Row, parse
-from casegate_engine.desk.inputs import Activate, Event
+from casegate_engine.desk.inputs import Activate, Label, Remember, Transaction
+from casegate_engine.desk.lists import ListChange
 from casegate_engine.desk.state import DeskState
 from casegate_engine.model.bundle.catalog import Catalog
 from casegate_engine.operations.audit.findings import Audit
@@ -15,12 +16,9 @@ from casegate_engine.operations.audit.ledger import Ledger
 from casegate_engine.operations.audit.offsets import OffsetBalance
 from casegate_engine.operations.audit.outputs import Output
 from casegate_engine.pipeline.events import (
-    PROFILE_EVENT_FIELDS,
-    PROFILE_EVENTS,
-    read_control,
+    OneRow,
+    read_alone,
     read_desk,
-    read_profile_event,
-    read_transaction,
 )
 from casegate_engine.schema.records import DeadLetter, Hold, Record, ValidationError
 from casegate_engine.streaming.changelog.reader import Saved
@@ -56,11 +54,11 @@ class Reconciler:
         new_ledger = partial(Ledger, load=self._load, audit=audit, is_live=is_live)
         for name, state in start.states.items():
             desk = self._decider.desks[name] = start.desk(name, self._load(state.bundle))
-            window = desk.seen.window
-            self._ledgers[name] = new_ledger(state, desk.seen.ids(window.start, window.stop))
+            seen = desk.seen.ids(desk.seen.window.start, desk.seen.window.stop)
+            self._ledgers[name] = new_ledger(state, seen, start.listings.get(name))
         for name in self._end.states.keys() - start.states.keys():
             first = self._end.states[name].first_bundle
-            self._ledgers[name] = new_ledger(DeskState(name, first, first), ())
+            self._ledgers[name] = new_ledger(DeskState(name, first, first), (), None)
         self.offsets = range(start.head.next_offset, self._end.head.next_offset)
         self._position = self.offsets.start
         self._letters = OffsetBalance(self.offsets)
@@ -122,20 +120,18 @@ class Reconciler:
         return is_open and self._book_on(self._ledgers[name], plain, row, receipt_time(record))
 
     def _book_on(self, ledger: Ledger, raw: bytes, row: Row, received_at: float) -> bool:
-        event: Event | ValidationError | PassedOver
-        if row.get("_event") in PROFILE_EVENTS:
-            outer_fields = {name: row.get(name) for name in PROFILE_EVENT_FIELDS}
-            outer = read_profile_event(outer_fields, received_at, ledger.bundle)
-            inner = read_transaction(row, received_at, ledger.bundle, wrapped=True)
-            return not isinstance(outer, ValidationError) and not isinstance(inner, ValidationError)
-        if row.get("_event") is None:
-            event = read_transaction(row, received_at, ledger.bundle)
-        else:
-            event = read_control(raw, received_at, ledger.bundle)
+        event = read_alone(raw, row, received_at, ledger.bundle)
+        if isinstance(event, Label | Remember):
+            return True
         if isinstance(event, Activate) and not self._topics.shadow:
             if self._catalog.written_off(event.id):
                 return False
             ledger.bundle = self._load(event.id)
+        if isinstance(event, ListChange):
+            return ledger.lists.change(event) is None
+        if isinstance(event, Transaction) and ledger.bundle.config.costs:
+            listed = ledger.lists.matches(OneRow(row), [event.time])
+            event.rule = listed.get(0) or event.rule
         if isinstance(event, PassedOver):
             self._audit.passed_over += 1
         elif not isinstance(event, ValidationError):

@@ -90,7 +90,9 @@ class Board:
         activity.add(record.time, "held_seconds", record.waited)
         if record.analyst:
             activity.accepted.appendleft(record)
-        is_offered = record.reason not in ("auto_review", "stale", "rule") and record.price > 0
+        is_offered = (
+            record.reason not in ("auto_review", "stale", "rule", "list") and record.price > 0
+        )
         if is_offered or record.analyst:
             activity.add(record.time - record.waited, "arrivals")
 

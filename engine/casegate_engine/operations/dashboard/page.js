@@ -1,4 +1,6 @@
-// Draws view.json once a second. All text goes in as text nodes, never as markup.
+// Draws view.json once a second.
+
+import { duration, filled, html, note, number, stat, table } from "./base.js";
 
 const REASONS = {
   above_threshold: "Taken",
@@ -11,31 +13,11 @@ const REASONS = {
   spot_check: "Spot check",
 };
 
-function filled(node, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children.flat());
-  return node;
-}
-const html = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
 const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-const number = (value, digits = 0) =>
-  value === null ? "n/a" : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
-const note = (text) => html("small", {}, text);
 const warning = (text) => html("p", { class: "notice", role: "alert" }, text);
 const panel = (title, ...content) => html("div", {}, html("h3", {}, title), ...content);
-const stat = (label, value, gloss) =>
-  html("div", { class: "stat" }, html("dt", {}, label), html("dd", {}, html("b", {}, value), note(gloss)));
-
-// A column is a heading, a CSS class, and a function from a row to the cell's content.
-function table(rows, ...columns) {
-  if (!rows.length) return note("None yet.");
-  const head = columns.map(([title, kind]) => html("th", { class: kind }, title));
-  const body = rows.map((row, at) =>
-    html("tr", {}, columns.map(([, kind, cell]) => html("td", { class: kind }, cell(row, at)))));
-  return html("table", {}, html("thead", {}, html("tr", {}, head)), html("tbody", {}, body));
-}
 
 const seat = (band) => html("span", { class: `seat class-${band % 5}` }, String.fromCharCode(65 + band));
 
@@ -85,7 +67,7 @@ const PRICE = ["Price", "figure", (each) => number(each.price, 2)];
 const ACTIONS = { approve: "Approve", decline: "Decline", review: "Review" };
 
 function decided({ action, reason, rule }) {
-  const words = reason === "rule" ? `Rule: ${rule}` : (REASONS[reason] ?? reason);
+  const words = { rule: `Rule: ${rule}`, list: `Listed: ${rule}` }[reason] ?? REASONS[reason] ?? reason;
   return action ? [ACTIONS[action] ?? action, reason === "above_threshold" ? "" : note(words)] : words;
 }
 
@@ -94,8 +76,6 @@ function why(decision) {
     `${contribution > 0 ? "▲" : "▼"}\u00a0${text ?? `${feature} = ${value ?? "missing"}`}`);
   return reasons.length ? reasons.map(note) : note("Scored by your own model.");
 }
-
-const duration = (seconds) => (seconds < 7200 ? `${number(seconds / 60)} min` : `${number(seconds / 3600, 1)} hours`);
 
 function held(desk) {
   const today = desk.held_today ? `${duration(desk.held_seconds_today / desk.held_today)} on average.` : "None so far.";
@@ -148,10 +128,11 @@ let drawn;
 async function refresh() {
   try {
     const answer = await fetch("view.json", { signal: AbortSignal.timeout(5000) });
+    if (answer.status === 401) location.reload(); // The login has expired.
     const text = await answer.text();
     const view = JSON.parse(text);
     showTrouble(view.trouble ?? (view.desks.length ? null : "No data yet. No desk has had an event."));
-    document.getElementById("topics").textContent = `Topics ${view.topics}.*`;
+    document.getElementById("topics").textContent = view.topics ? `Topics ${view.topics}.*` : "";
     if (text !== drawn) {
       document.getElementById("board").replaceChildren(...view.warnings.map(warning), ...view.desks.map(deskSection), deadLetters(view.dead_letters));
     }

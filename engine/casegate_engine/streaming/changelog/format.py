@@ -1,8 +1,8 @@
 """What the state topic holds.
 
 Each Kafka transaction writes some *parts* and then the *head*, which holds the next input offset.
-A part is a list of *pieces*: a desk's state, a run of ids, some entities, or some of the
-transactions that wait.
+A part is a list of *pieces*: a desk's state, a run of ids, some entities, some listings, or some
+of the transactions that wait.
 
 A transaction writes what it changed. So that a restore need not read the topic from its start,
 parts are grouped in *generations*, and each begins with an *incremental snapshot*: for a while,
@@ -28,6 +28,7 @@ import msgspec
 from msgspec import Struct, field, structs
 
 from casegate_engine.decoding.format_names import FormatName
+from casegate_engine.desk.lists import Listing
 from casegate_engine.desk.state import CompletionRule, DeskState, Undecided
 from casegate_engine.values.errors import CasegateError, LostStateError
 
@@ -37,7 +38,7 @@ CHECKPOINT_PREFIX = b"checkpoint-"
 ENDING_KEY = b"ending"
 
 #: One of a desk's tables: the desk's name, a number as in `IdsPiece`, and which table.
-TableName = tuple[str, int, Literal["entities", "ids", "waiting"]]
+TableName = tuple[str, int, Literal["entities", "ids", "lists", "waiting"]]
 Stored = TypeVar("Stored")
 
 
@@ -127,6 +128,9 @@ class DeskPiece(Struct, tag="desk", array_like=True):
 
     state: DeskState
     ids_seen: int
+    #: How many of them it remembers. Up to format 2, that was the last 100,000.
+    ids_remembered: int | None = None
+    listings: int = 0
 
 
 class IdsPiece(Struct, tag="ids", array_like=True):
@@ -155,7 +159,14 @@ class WaitingPiece(Struct, tag="waiting", array_like=True):
     waiting: dict[int, Undecided | None]
 
 
-Piece = DeskPiece | IdsPiece | EntitiesPiece | WaitingPiece
+class ListsPiece(Struct, tag="lists", array_like=True):
+    """By their keys, listings, or None for values that were taken off."""
+
+    desk: str
+    listings: dict[int, Listing | None]
+
+
+Piece = DeskPiece | IdsPiece | EntitiesPiece | WaitingPiece | ListsPiece
 
 
 class Part(Struct, array_like=True):

@@ -7,7 +7,9 @@ import msgspec
 import numpy as np
 
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import SEEN_WINDOW, CompletionRule, DeskState, SeenIds, Undecided
+from casegate_engine.desk.lists import Listing, Lists
+from casegate_engine.desk.seen_ids import SeenIds
+from casegate_engine.desk.state import DeskState, Undecided
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.model.profiles.entity import ENTITY
 from casegate_engine.model.profiles.profile import Profile
@@ -19,6 +21,7 @@ from casegate_engine.streaming.changelog.format import (
     FirstFormatPart,
     Head,
     IdsPiece,
+    ListsPiece,
     Part,
     Piece,
     WaitingPiece,
@@ -28,6 +31,8 @@ from casegate_engine.streaming.changelog.format import (
     read_part,
 )
 
+_IDS_UP_TO_FORMAT_2 = 100_000
+
 _decode_piece = msgspec.msgpack.Decoder(Piece).decode
 
 
@@ -36,14 +41,15 @@ class Saved:
     """A partition's last committed state."""
 
     head: Head
-    #: These are by desk. A reader of `states_only` leaves out the ids, profiles and waiting.
+    #: These are by desk. A reader of `states_only` has no ids, profiles, lists or waiting.
     states: dict[str, DeskState] = field(default_factory=dict)
     seen: dict[str, SeenIds] = field(default_factory=dict)
     profile_stores: dict[str, ProfileStore] = field(default_factory=dict)
+    listings: dict[str, dict[int, Listing]] = field(default_factory=dict)
 
     def desk(self, name: str, bundle: Bundle) -> Desk:
-        rule: CompletionRule = self.head.completion_rule
-        return Desk(self.states[name], bundle, rule, self.seen[name], self.profile_stores[name])
+        tables = self.seen.get(name), self.profile_stores.get(name), Lists(self.listings.get(name))
+        return Desk(self.states[name], bundle, self.head.completion_rule, *tables)
 
 
 class _DeskSoFar:
@@ -51,15 +57,25 @@ class _DeskSoFar:
 
     def __init__(self, piece: DeskPiece) -> None:
         self.total = piece.ids_seen
-        self.first = max(0, self.total - SEEN_WINDOW)
+        self.first = max(0, self.total - (piece.ids_remembered or _IDS_UP_TO_FORMAT_2))
         self.ids = [""] * (self.total - self.first)
         self.profiles = {state.number: Profile(state) for state in piece.state.profiles}
         self._waiting: dict[int, Undecided | None] = {}
+        self._listings: dict[int, Listing | None] = {}
+        self._listing_count = piece.listings
 
-    def take(self, piece: IdsPiece | EntitiesPiece | WaitingPiece) -> None:
+    @property
+    def listings(self) -> dict[int, Listing]:
+        return {key: each for key, each in self._listings.items() if each}
+
+    def take(self, piece: IdsPiece | EntitiesPiece | WaitingPiece | ListsPiece) -> None:
         if isinstance(piece, WaitingPiece):
             for number, each in piece.waiting.items():
                 self._waiting.setdefault(number, each)
+            return
+        if isinstance(piece, ListsPiece):
+            for key, listing in piece.listings.items():
+                self._listings.setdefault(key, listing)
             return
         profile = self.profiles.get(abs(piece.profile))  # The desk may have dropped it since.
         if isinstance(piece, EntitiesPiece):
@@ -80,6 +96,8 @@ class _DeskSoFar:
         state.waiting |= {each.id: each for _, each in sorted(self._waiting.items()) if each}
         if len(state.waiting) != state.waiting_count:
             raise ValueError("some of its waiting transactions are missing")
+        if len(self.listings) != self._listing_count:
+            raise ValueError("some of its listings are missing")
 
     def load_ids(self, start: int, ids: list[str]) -> None:
         kept, place = ids[max(0, self.first - start) :], max(0, start - self.first)
@@ -163,6 +181,7 @@ class Reader:
                 raise damaged(self._where, f"in desk {name!r}, {error}") from None
             saved.seen[name] = SeenIds(desk.ids, desk.total)
             saved.profile_stores[name] = ProfileStore(desk.profiles.values())
+            saved.listings[name] = desk.listings
         return saved
 
     def _take_first_format(self, saved: Saved) -> None:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from casegate_engine.desk.desk import Desk
-from casegate_engine.desk.state import SeenIds, Undecided
+from casegate_engine.desk.seen_ids import SeenIds
 from casegate_engine.model.profiles.entity import ENTITY
 from casegate_engine.model.profiles.id_window import IdWindow
 from casegate_engine.streaming.changelog.format import (
@@ -19,6 +19,7 @@ from casegate_engine.streaming.changelog.format import (
     EntitiesPiece,
     Head,
     IdsPiece,
+    ListsPiece,
     Part,
     Piece,
     Snapshot,
@@ -32,8 +33,8 @@ _PART_BYTES = 500_000
 _IDS_A_PIECE = 500  # An id has up to 1,024 bytes.
 _HASHES_A_PIECE = 20_000
 _ENTITIES_A_PIECE = 1000
-_WAITING_A_PIECE = 100
-_ID_BYTES, _WAITING_BYTES = 10, 400
+_ENTRIES_A_PIECE = 100
+_ID_BYTES, _WAITING_BYTES, _LISTING_BYTES = 10, 400, 60
 # A new generation starts once the changes written equal the state's size, or this if that is more.
 _LEAST_GENERATION_BYTES = 2_000_000
 # A snapshot copies so many bytes for each byte of changes, and so takes half of its generation.
@@ -95,6 +96,7 @@ class Changelog:
         )
         for desk in self._desks.values():
             desk.room.changes = {each.number: each for each in desk.state.waiting.values()}
+            desk.lists.changes = dict(desk.lists.by_key)
         pieces = [_encode(piece) for name in sorted(self._desks) for piece in self._changes(name)]
         return self._records(head, pieces + self._states(self._desks), checkpoint=True)
 
@@ -103,8 +105,9 @@ class Changelog:
         pieces: list[Piece] = []
         for name in sorted(names):
             desk = self._desks[name]
-            pieces += _waiting_pieces(name, desk.room.take_changes())
-            pieces.append(DeskPiece(replace(desk.state, waiting={}), desk.seen.total))
+            pieces += _keyed_pieces(WaitingPiece, name, desk.room.take_changes())
+            counts = desk.seen.total, len(desk.seen.window), len(desk.lists.by_key)
+            pieces.append(DeskPiece(replace(desk.state, waiting={}), *counts))
         return list(map(_encode, pieces))
 
     def _records(
@@ -119,7 +122,8 @@ class Changelog:
 
     def _changes(self, name: str) -> Iterator[Piece]:
         profiles = self._desks[name].profile_store.profiles
-        yield from _waiting_pieces(name, self._desks[name].room.take_changes())
+        yield from _keyed_pieces(WaitingPiece, name, self._desks[name].room.take_changes())
+        yield from _keyed_pieces(ListsPiece, name, self._desks[name].lists.take_changes())
         for number, table in _id_tables(self._desks[name]).items():
             written = self._written.get((name, number), 0)
             self._written[name, number] = table.window.stop
@@ -148,6 +152,8 @@ class Changelog:
     def _table_names(self) -> Iterator[TableName]:
         for name, desk in self._desks.items():
             yield name, 0, "waiting"
+            if desk.lists.by_key:
+                yield name, 0, "lists"
             yield from ((name, number, "ids") for number in _id_tables(desk))
             yield from ((name, number, "entities") for number in desk.profile_store.profiles)
 
@@ -159,7 +165,12 @@ class Changelog:
         if kind == "waiting":
             rest = self._desks[name].room.numbered_from(position or 0)
             some = {each.number: each for each in islice(rest, budget // _WAITING_BYTES + 1)}
-            return _waiting_pieces(name, some), next((each.number for each in rest), None)
+            return _keyed_pieces(WaitingPiece, name, some), next((e.number for e in rest), None)
+        if kind == "lists":
+            lists = self._desks[name].lists
+            keys = lists.keys_from(position or 0)
+            listed = {key: lists.by_key[key] for key in islice(keys, budget // _LISTING_BYTES + 1)}
+            return _keyed_pieces(ListsPiece, name, listed), next(keys, None)
         if kind == "entities":
             profile = self._desks[name].profile_store.profiles[number]
             entities, more = profile.entities_from(position or 0, budget // ENTITY.itemsize + 1)
@@ -203,7 +214,8 @@ def _id_tables(desk: Desk) -> dict[int, SeenIds | IdWindow]:
 def _state_bytes(desk: Desk) -> int:
     ids = sum(len(table.window) for table in _id_tables(desk).values())
     entities = sum(each.entities for each in desk.state.profiles)
-    return ids * _ID_BYTES + entities * ENTITY.itemsize + len(desk.state.waiting) * _WAITING_BYTES
+    keyed = len(desk.state.waiting) * _WAITING_BYTES + len(desk.lists.by_key) * _LISTING_BYTES
+    return ids * _ID_BYTES + entities * ENTITY.itemsize + keyed
 
 
 def _id_pieces(
@@ -218,10 +230,12 @@ def _id_pieces(
             yield IdsPiece(desk, number, first, hashes.tobytes())
 
 
-def _waiting_pieces(desk: str, waiting: Mapping[int, Undecided | None]) -> Iterator[Piece]:
-    entries = iter(waiting.items())
-    while some := dict(islice(entries, _WAITING_A_PIECE)):
-        yield WaitingPiece(desk, some)
+def _keyed_pieces(
+    kind: type[WaitingPiece | ListsPiece], desk: str, table: Mapping[int, Any]
+) -> Iterator[Piece]:
+    entries = iter(table.items())
+    while some := dict(islice(entries, _ENTRIES_A_PIECE)):
+        yield kind(desk, some)
 
 
 def _entity_pieces(desk: str, profile: int, entities: NDArray[Any]) -> Iterator[Piece]:

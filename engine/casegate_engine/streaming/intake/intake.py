@@ -14,7 +14,7 @@ from casegate_engine.decoding.fields import Rows, as_values
 from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.decoding.formats import TOMBSTONES, Decoded, Format, PassedOver
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.pipeline.events import read_transactions
+from casegate_engine.pipeline.events import addressed, read_transactions
 from casegate_engine.pipeline.input_watch import zone_notices
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import DeadLetter, ValidationError
@@ -122,7 +122,7 @@ class Intake:
         items: list[Item] = list(decoded.values)
         if self.source.desk != DEFAULT_DESK:
             for at in own.tolist():
-                items[at] = _addressed(decoded.values[at], self.source.desk)
+                items[at] = addressed(decoded.values[at], self.source.desk)
         for at, problem in problems.items():
             offset, value = records[at][0], raw[at]
             items[at], times[at] = self._set_aside(problem, value, partition, offset), np.nan
@@ -159,8 +159,3 @@ class Intake:
                 taken.passed_over[item.kind] += 1
             taken.size_bytes += int(self._record_bytes)
         return taken
-
-
-def _addressed(event: bytes, desk: str) -> bytes:
-    """Give an object, which has fields already, a `_desk` as its last."""
-    return event.rstrip()[:-1] + b',"_desk":"%s"}' % desk.encode()

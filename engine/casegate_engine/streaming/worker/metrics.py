@@ -22,6 +22,7 @@ _GAUGES = {
     "surge": ("Arrivals as a multiple of the forecast, as the plan for waiting takes it.", "desk"),
     "clock_seconds": ("The desk's clock.", "desk"),
     "active_bundle": ("1 for the bundle that a desk runs.", "desk", "bundle"),
+    "listings": ("Values on a desk's lists.", "desk"),
     "profile_entities": ("Entities in a profile.", "desk", "profile"),
     "profile_cold": ("1 while a profile is too cold to score well.", "desk", "profile"),
     "feature_missing": ("1 for a feature that recent transactions lack.", "desk", "feature"),
@@ -58,6 +59,7 @@ def desk_readings(desk: Desk, watch: InputWatch | None) -> Iterator[Reading]:
     yield "analysts", (name,), desk.head_count
     yield "waiting", (name,), len(state.waiting)
     yield "longest_wait_seconds", (name,), state.longest_wait_seconds
+    yield "listings", (name,), len(desk.lists.by_key)
     yield "surge", (name,), state.surge.factor
     yield "holds", (name,), state.holds
     yield "held_seconds", (name,), state.held_seconds
@@ -113,7 +115,7 @@ class Metrics:
         self._records = {
             "decision": counter("decisions", "Decisions.", "desk", "decision", "reason"),
             "action": counter("actions", "Decisions that have an action.", "desk", "action"),
-            "rule": counter("rule_matches", "Decisions that matched a rule.", "desk", "rule"),
+            "rule": counter("rule_matches", "Decisions by a rule or list.", "desk", "rule"),
             "passed_over": counter("passed_over", "Records that were no new transaction.", "kind"),
             "unreadable": counter("unreadable_features", "Values not read.", "desk", "feature"),
             "completion": counter("completions", "Cases ended.", "desk", "outcome"),

@@ -28,6 +28,7 @@ from casegate_engine.desk.desk import Desk
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.pipeline.input_watch import InputWatch
 from casegate_engine.pipeline.letter_watch import LetterWatch
+from casegate_engine.pipeline.ticker import TICK_SECONDS, Ticker
 from casegate_engine.schema.records import DeadLetter
 from casegate_engine.streaming.intake.intake import Source
 from casegate_engine.streaming.kafka.log import Log, open_log
@@ -43,7 +44,6 @@ from casegate_engine.streaming.worker.outbox import Outbox
 from casegate_engine.streaming.worker.registry_wait import RegistryWait
 from casegate_engine.streaming.worker.restore import Setup, restore
 from casegate_engine.streaming.worker.source_pump import SourcePump, open_intake
-from casegate_engine.streaming.worker.ticker import TICK_SECONDS, Ticker
 from casegate_engine.streaming.worker.transaction import Committer
 from casegate_engine.values.errors import BundlePendingError, CasegateError, UnavailableError
 

@@ -12,12 +12,10 @@ from typing import Any
 
 from aiohttp import web
 from aiokafka.errors import KafkaError
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from casegate_engine.streaming.kafka.consumer_hooks import read_by_batch
 from casegate_engine.streaming.kafka.failures import denial, first_cause, is_bug
 from casegate_engine.streaming.kafka.record_batch import precompile_batches
-from casegate_engine.streaming.web import listening
 from casegate_engine.streaming.worker.aiokafka_hooks import tune_for_worker
 from casegate_engine.streaming.worker.bundle_loader import load_compiled
 from casegate_engine.streaming.worker.faust_hooks import FaustApp
@@ -28,6 +26,8 @@ from casegate_engine.streaming.worker.restore import Setup, partitions_changed
 from casegate_engine.streaming.worker.transaction import TIMEOUT_SECONDS
 from casegate_engine.streaming.worker.watchdog import Watchdog
 from casegate_engine.values.errors import CasegateError, UnavailableError
+from casegate_engine.web.health import health_routes
+from casegate_engine.web.listening import listening
 
 _WATCH_SECONDS = 2
 _SPARE_THREADS = 8
@@ -69,7 +69,8 @@ class Worker:
         read_by_batch()
         self._warm_up()
         await self.setup.connection.answers()  # Faust starts from the servers that answer now.
-        async with listening(self._routes(), http_host, http_port):
+        health = health_routes(self._readiness, self._metrics.registry)
+        async with listening([web.get(e.path, e.handler) for e in health], http_host, http_port):
             tasks = [self._spawn(self._app.start()), self._spawn(self._watch())]
             cause = await self._ended
             for task in tasks:
@@ -220,29 +221,11 @@ class Worker:
         self._open_transactions.see(held_up, time.monotonic())
         return True
 
-    def _routes(self) -> list[web.RouteDef]:
-        async def health(_: web.Request) -> web.Response:
-            return web.Response(text="alive\n")
-
-        async def readiness(_: web.Request) -> web.Response:
-            if self._broker_away:
-                return web.Response(status=503, text="Kafka is away\n")
-            if not self._in_group or len(self._ready) < len(self._tasks):
-                return web.Response(status=503, text="joining the group, or restoring\n")
-            held_up = [
-                f"{topic}, partition {n} is held up\n"
-                for topic, n in self._open_transactions.lasting
-            ]
-            return web.Response(
-                text=f"serving partitions {sorted(self._tasks)}\n{''.join(held_up)}"
-            )
-
-        async def metrics(_: web.Request) -> web.Response:
-            body = generate_latest(self._metrics.registry)
-            return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-        return [
-            web.get("/healthz", health),
-            web.get("/readyz", readiness),
-            web.get("/metrics", metrics),
-        ]
+    def _readiness(self) -> tuple[bool, str]:
+        if self._broker_away:
+            return False, "Kafka is away"
+        if not self._in_group or len(self._ready) < len(self._tasks):
+            return False, "joining the group, or restoring"
+        lasting = self._open_transactions.lasting
+        held_up = [f"{topic}, partition {number} is held up" for topic, number in lasting]
+        return True, "\n".join([f"serving partitions {sorted(self._tasks)}", *held_up])

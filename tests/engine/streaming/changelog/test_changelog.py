@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from casegate_engine.decoding.batch import Batch
-from casegate_engine.desk.state import SEEN_WINDOW, CompletionRule
+from casegate_engine.desk.state import CompletionRule
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.model.profiles import kernel
 from casegate_engine.pipeline.decider import Decider
@@ -14,6 +14,7 @@ from casegate_engine.streaming.changelog.reader import Reader, rebuild
 from casegate_engine.streaming.changelog.writer import Changelog
 from casegate_engine.values.errors import CasegateError
 from tests.support.bundles import (
+    COSTS,
     PROFILES,
     bundle_of,
     crowded_bundle,
@@ -71,8 +72,8 @@ def test_restarts_change_no_record_whether_or_not_the_log_is_compacted(tmp_path,
     monkeypatch.setattr(writer, "_SNAPSHOT_SPEED", 0.5)
     monkeypatch.setattr(kernel, "WINDOW_EVENTS", 100)
     waits = bundle_of(0.5, 1.0, analysts=3, max_wait_seconds=200)
-    store = store_of(tmp_path, default=profiled_bundle(), waits=waits)
-    smaller = store.add(profiled_bundle([PROFILES[0] | {"max_entities": 15}])).id
+    store = store_of(tmp_path, default=profiled_bundle(costs=COSTS), waits=waits)
+    smaller = store.add(profiled_bundle([PROFILES[0] | {"max_entities": 15}], costs=COSTS)).id
     switches = {120: smaller, 200: store.current("default")}
     steady, restarted, events = Recorded(store), Recorded(store), traffic(1, ["default", "waits"])
     in_a_snapshot = 0
@@ -86,6 +87,7 @@ def test_restarts_change_no_record_whether_or_not_the_log_is_compacted(tmp_path,
             restarted.restart()
             in_a_snapshot += restarted.changelog.head.snapshot is not None
     assert restarted.decider.desks["default"].state == steady.decider.desks["default"].state
+    assert restarted.decider.desks["default"].lists.by_key
     assert restarted.changelog.head.generation > 10
     assert 0 < in_a_snapshot < 60, "Restarts must come both inside snapshots and between them."
 
@@ -98,7 +100,7 @@ def test_no_transaction_rewrites_the_state_and_a_restore_reads_a_bounded_amount(
         recorded.process(rows)
         largest = max(largest, size(recorded.written))
         assert max(len(value) for _, value in recorded.written) < 900_000
-    state_bytes = 9 * SEEN_WINDOW + 8 * 160_000 + 148 * 30_000
+    state_bytes = 9 * 100_000 + 8 * 160_000 + 148 * 30_000
     assert largest < state_bytes / 5
     assert recorded.restart() < 3.6 * state_bytes < size(recorded.log) / 1.5
 
@@ -169,3 +171,42 @@ def test_a_commit_writes_only_the_waiting_that_changed_and_all_of_them_survive(t
     recorded.compact()
     recorded.restart()
     assert recorded.decider.desks["default"].state == before
+
+
+def test_a_commit_writes_only_the_listings_that_changed_and_all_of_them_survive(tmp_path):
+    def listed(value, action="decline"):
+        return {"_event": "list", "column": "card", "value": value, "action": action, "time": 0}
+
+    recorded = Recorded(store_of(tmp_path, default=bundle_of(costs=COSTS)))
+    recorded.process(map(listed, range(8000)))
+    whole, sizes = size(recorded.written), []
+    for number in range(0, 8000, 80):
+        recorded.process([listed(number, None), listed(number + 1, "approve")])
+        sizes.append(size(recorded.written))
+        if number % 2000 == 0:
+            recorded.compact()
+            recorded.restart()
+    assert max(sizes) < whole / 20
+    recorded.restart()
+    assert len(recorded.decider.desks["default"].lists.by_key) == 7900
+    records = recorded.process(payment(n, 1, p=0, card=n) for n in (80, 81, 82))
+    found = [(each.reason, each.action) for each in records]
+    assert found == [("no_value", "approve"), ("list", "approve"), ("list", "decline")]
+
+
+def test_as_many_ids_are_remembered_as_the_bundle_says_through_restarts_and_switches(tmp_path):
+    store = store_of(tmp_path, default=bundle_of(1e9, remembered_ids=120_000))
+    recorded, fewer = Recorded(store), store.add(bundle_of(1e9, remembered_ids=1000)).id
+
+    def decided_again(*numbers):
+        recorded.compact()
+        recorded.restart()
+        return [int(each.id) for each in recorded.process(payment(n, 0) for n in numbers)]
+
+    for start in range(0, 125_000, 25_000):
+        recorded.process(payment(n, 0) for n in range(start, start + 25_000))
+    assert decided_again(5000, 4999) == [4999]
+    recorded.process([{"_event": "activate", "bundle": fewer}])
+    assert decided_again(124_001, 124_000) == [124_000]
+    recorded.process([{"_event": "activate", "bundle": store.current("default")}])
+    assert decided_again(100_000, 124_002) == [100_000]

@@ -7,20 +7,23 @@ from aiohttp import web
 
 from casegate_engine.values.errors import CasegateError
 
+# A burst of new connections must get answers or refusals, and not be dropped by the kernel.
+_BACKLOG = 4096
+
 
 @asynccontextmanager
 async def listening(
-    routes: Iterable[web.RouteDef], host: str, port: int | None
+    routes: Iterable[web.RouteDef], host: str, port: int | None, closing_seconds: float = 1
 ) -> AsyncIterator[None]:
-    """With no port, nothing is opened."""
+    """With no port, nothing is opened. At the end, requests get `closing_seconds` to finish."""
     app = web.Application()
     app.add_routes(routes)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=closing_seconds)
     await runner.setup()
     try:
         if port is not None:
             try:
-                await web.TCPSite(runner, host, port).start()
+                await web.TCPSite(runner, host, port, backlog=_BACKLOG).start()
             except OSError as error:
                 raise CasegateError(
                     f"Cannot listen on {host}:{port}: {error.strerror}. Choose another port."

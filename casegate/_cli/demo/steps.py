@@ -1,33 +1,27 @@
-"""The demo: the whole product on one machine, in three steps."""
+"""The demo's steps: train, decide held-out days, and compare policies."""
 
 import asyncio
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from casegate._broker import LocalBroker, free_port, java_command
+from casegate._broker import java_command
+from casegate._cli.demo.local_kafka import TOPICS, audit, local_kafka, running
+from casegate._cli.demo.watch import watch
 from casegate._cli.results import print_replay, print_trained
 from casegate._cli.terminal import figure, print_table, progress_bar, say
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.operations.audit.reading import audit_topics
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import Decision, decode_record
 from casegate_engine.streaming.kafka.connection import Connection
 from casegate_engine.streaming.kafka.log import open_log
 from casegate_engine.streaming.kafka.sender import send_events
-from casegate_engine.streaming.kafka.topics import Topics, create_topics
+from casegate_engine.streaming.kafka.topics import Topics
 from casegate_engine.values.daytime import DAY
-from casegate_engine.values.errors import CasegateError
 from casegate_offline.backtest.replay import backtest
 from casegate_offline.history.history import History, HistoryFile
 from casegate_offline.history.loading import read_history
@@ -73,21 +67,20 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
     say(f"The costs are examples. They are in {out / 'casegate.toml'}.\n")
     say(f"1. Training on days {training.days} of {source}\n")
     # Meanwhile another core compiles what the second step needs.
-    with _running("casegate_engine.streaming.precompile") as compiling, progress_bar() as progress:
+    with running("casegate_engine.streaming.precompile") as compiling, progress_bar() as progress:
         # Labels that would not have come yet are left out, so that the backtest has no hindsight.
         window = Window(label_delay_days=_LABEL_DAYS if config.labels else 0)
         trained = run_job(Job(training, config, store, window=window, publish=True), progress)
         compiling.wait()
     print_trained(trained)
 
-    say(f"\n2. Deciding days {held_out.days}, {'through Kafka' if kafka else 'in this process'}\n")
+    by_kafka = kafka and not watch_speed  # One start of a broker is enough.
+    say(
+        f"\n2. Deciding days {held_out.days}, "
+        f"{'through Kafka' if by_kafka else 'in this process'}\n"
+    )
     history = read_history(held_out, config)
-    if kafka:
-        # The live page shows the prefix, and so says when its figures are synthetic.
-        topics = Topics("synthetic-demo" if source == _SYNTHETIC else "demo")
-        _print_decisions(_through_kafka(history, store, topics, watch_speed))
-    else:
-        _print_decisions(_in_process(history, store))
+    _print_decisions((_through_kafka if by_kafka else _in_process)(history, store))
 
     say(f"\n3. Comparing policies on those days of {source}\n")
     with progress_bar() as progress:
@@ -101,6 +94,11 @@ def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -
         )
     print_replay(result.summary)
     say(f"\nThe full report is {report}.")
+
+    if watch_speed:
+        say(f"\n4. Working cases, {'through Kafka' if kafka else 'in this process'}\n")
+        desk = "synthetic-demo" if source == _SYNTHETIC else "demo"
+        watch(history, store.choose(None), desk, watch_speed, kafka=kafka)
 
 
 def _choose_data(data: Path, out: Path) -> tuple[HistoryFile, HistoryFile, str]:
@@ -121,47 +119,12 @@ def _in_process(history: History, store: Store) -> list[Decision]:
     return [record for record in records if isinstance(record, Decision)]
 
 
-def _through_kafka(
-    history: History, store: Store, topics: Topics, watch_speed: float | None
-) -> list[Decision]:
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="casegate-"))
-        connection = Connection(stack.enter_context(LocalBroker(Path(folder))).address)
-        partitions = create_topics(connection, topics)
-        where = [
-            "--broker",
-            connection.servers,
-            "--prefix",
-            topics.prefix,
-            "--store",
-            str(store.path),
-        ]
-        stack.enter_context(_running("casegate", "serve", *where, "--completions", "simulated"))
-        if watch_speed:
-            port = str(free_port())
-            stack.enter_context(_running("casegate", "dashboard", *where, "--port", port))
-            history = history.take(history.times // DAY == history.times[0] // DAY)
-            say(f"Open the live page, to watch a day pass in {DAY / watch_speed:.0f} s.")
-        events = paced_events(
-            history, store.choose(None).config, speed=watch_speed, warm_up="first"
-        )
-        send_events(connection, topics, partitions, DEFAULT_DESK, events)
-        audit = audit_topics(connection, topics, store, wait_seconds=60)
-        if not audit.ok:
-            raise CasegateError(f"The audit failed: {audit.findings[0].detail}.")
-        say(f"The audit of {audit.events:,} events found nothing lost, doubled or contradicted.\n")
-        return asyncio.run(_read_decisions(connection, topics))
-
-
-@contextmanager
-def _running(module: str, *arguments: str) -> Iterator[subprocess.Popen[bytes]]:
-    # The user's own CASEGATE_* settings are meant for their real broker.
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("CASEGATE_")}
-    with subprocess.Popen([sys.executable, "-m", module, *arguments], env=plain) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
+def _through_kafka(history: History, store: Store) -> list[Decision]:
+    with local_kafka(store, "simulated") as connection:
+        events = paced_events(history, store.choose(None).config, warm_up="first")
+        send_events(connection, TOPICS, 1, DEFAULT_DESK, events)
+        audit(connection, store)
+        return asyncio.run(_read_decisions(connection, TOPICS))
 
 
 async def _read_decisions(connection: Connection, topics: Topics) -> list[Decision]:

@@ -1,0 +1,1 @@
+"""The two ways to reach a desk: through Kafka, or in this process."""

@@ -1,4 +1,4 @@
-# Kafka, training, the worker, a feed and the live page, on a synthetic history.
+# Kafka, training, the worker, a feed, the gateway and the live page, on a synthetic history.
 # See docs/operations.md for your own data, and for what has been checked.
 
 x-casegate: &casegate
@@ -55,7 +55,7 @@ services:
 
   worker:
     <<: *casegate
-    command: serve --completions simulated --http-host 0.0.0.0 --http-port 8080
+    command: serve --completions ${COMPLETIONS:-simulated} --http-host 0.0.0.0 --http-port 8080
     environment: *settings
     ports:
       - 127.0.0.1:8080:8080
@@ -73,8 +73,17 @@ services:
     <<: *casegate
     command: >-
       feed ${HISTORY:-history/synthetic_transaction.csv}
-      --identity ${IDENTITY:-history/synthetic_identity.csv} --days 15..28 --speed 300
+      --identity ${IDENTITY:-history/synthetic_identity.csv} --days 15..28 --speed ${SPEED:-300}
     environment: *settings
+    depends_on:
+      worker: { condition: service_healthy }
+
+  gateway:
+    <<: *casegate
+    command: gateway --host 0.0.0.0 --port 8060 --tokens /data/tokens.toml
+    environment: *settings
+    ports:
+      - 127.0.0.1:8060:8060
     depends_on:
       worker: { condition: service_healthy }
 

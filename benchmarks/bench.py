@@ -28,6 +28,7 @@ from tests.support.registry import StandInRegistry
 from tests.support.rig import Rig, RunningWorker
 
 STAGES = ("fetch", "parse", "score", "desk", "explain", "encode", "commit")
+LOAD_SECONDS, WARM_UP_SECONDS = 25, 5
 #: Each peer's module and its arguments.
 PEERS = {
     "Quix counter": ("quix_counter",),
@@ -128,8 +129,9 @@ class Bench:
         with self.rig() as rig, self.running(engine, rig):
             return self.delays(rig)
 
-    def delays(self, rig: Rig, seconds: int = 25, warm_up: int = 5) -> tuple[float, float]:
-        """p50 and p99 in ms, from send to a read_committed consumer, at 1,000 a second."""
+    def delays(self, rig: Rig, rate: int = 1000, topic: str | None = None) -> tuple[float, float]:
+        """p50 and p99 in ms, from send to a read_committed consumer, at so many a second."""
+        topic = topic or rig.topics.events
         with self.reader() as reader:
             producer = Producer({"bootstrap.servers": self.address, "linger.ms": 1})
             end = reader.get_watermark_offsets(Place(rig.topics.decisions, 0))[1]
@@ -137,26 +139,29 @@ class Bench:
             deadline = time.monotonic() + 120
             while reader.poll(0.5) is None:
                 assert time.monotonic() < deadline, "the engine did not start"
-                producer.produce(rig.topics.events, next(self.events), b"default")
+                producer.produce(topic, next(self.events), b"default")
             while reader.poll(1) is not None:
                 continue
-            events, sent = list(islice(self.events, 1000 * (seconds + 1))), dict[bytes, float]()
+            events, sent = (
+                list(islice(self.events, rate * (LOAD_SECONDS + 1))),
+                dict[bytes, float](),
+            )
 
             def send() -> None:
                 started = time.monotonic()
                 for number, event in enumerate(events):
-                    time.sleep(max(0, started + number / 1000 - time.monotonic()))
-                    sent[event[len('{"TransactionID":') : event.index(b",")]] = time.monotonic()
-                    producer.produce(rig.topics.events, event, b"default")
+                    time.sleep(max(0, started + number / rate - time.monotonic()))
+                    sent[id_of(event)] = time.monotonic()
+                    producer.produce(topic, event, b"default")
                 producer.flush()
 
             sender, delays = threading.Thread(target=send), list[float]()
             sender.start()
-            while len(delays) < 1000 * seconds:
+            while len(delays) < rate * LOAD_SECONDS:
                 if (key := reader.poll(30).key()) in sent:
                     delays.append(time.monotonic() - sent[key])
             sender.join()
-        return _percentiles(delays[1000 * warm_up :])
+        return percentiles(delays[rate * WARM_UP_SECONDS :])
 
     def floor(self, transactions: int = 1500) -> tuple[float, float]:
         """p50 and p99 in ms for a bare transaction, from its start to a read_committed consumer.
@@ -178,7 +183,7 @@ class Bench:
                 assert reader.poll(30).value() == event
                 delays.append(time.monotonic() - started)
                 time.sleep(0.005)  # Or it waits for the markers of the one before.
-        return _percentiles(delays[transactions // 5 :])
+        return percentiles(delays[transactions // 5 :])
 
     def drained(self, rig: Rig, count: int) -> RunningWorker:
         """Start a worker, and wait until it has handled so many events."""
@@ -200,7 +205,11 @@ class Bench:
         report("backlog", events=count, peak_mb=peak, restore_seconds=float(np.median(restores)))
 
 
-def _percentiles(seconds: list[float]) -> tuple[float, float]:
+def id_of(event: bytes) -> bytes:
+    return event[len('{"TransactionID":') : event.index(b",")]
+
+
+def percentiles(seconds: list[float]) -> tuple[float, float]:
     middle, high = (1000 * np.percentile(seconds, [50, 99])).round(1).tolist()
     return middle, high
 

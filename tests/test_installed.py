@@ -2,9 +2,11 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
 import sysconfig
+import time
 import venv
 from pathlib import Path
 
@@ -12,8 +14,9 @@ import pytest
 import yaml
 
 import casegate
+from tests.support.browser import watched_page
 from tests.support.bundles import payment, store_of
-from tests.support.commands import run
+from tests.support.commands import COMMAND, run
 
 ROOT = Path(__file__).parents[1]
 
@@ -47,6 +50,29 @@ def test_the_demo_runs_through_kafka_from_a_wheel_outside_the_checkout(tmp_path,
     assert "Synthetic data" in (tmp_path / "out/demo/report.html").read_text()
     assert list(packages.glob("casegate_engine/model/scoring/__pycache__/*.nbi"))
     assert str(tmp_path) not in subprocess.check_output(["ps", "axww"], text=True)
+
+
+def test_the_demo_gives_a_newcomer_a_case_with_no_java(tmp_path, tool):
+    demo = [*COMMAND, "demo", "--watch", "--speed", "2000"]
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    bare = os.environ | {"PATH": str(tmp_path), "JAVA_HOME": "", "PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(demo, cwd=tmp_path, env=bare, **output) as running:
+        try:
+            url = next(m[1] for e in running.stdout if (m := re.search(r"(http://\S+/)review", e)))
+            with watched_page(tool("chromium"), url) as page:
+                page.goto(url + "review")
+                page.get_by_label("Your name").fill("ana")
+                page.keyboard.press("Enter")
+                page.get_by_text("desk synthetic-demo").wait_for()
+                page.get_by_role("heading", name=re.compile("^Case ")).wait_for()
+                time.sleep(0.7)  # A new case takes no key at once.
+                page.keyboard.press("f")
+                page.get_by_text("is recorded as fraud").wait_for()
+                page.goto(url)
+                page.get_by_text("of 1", exact=False).first.wait_for()
+        finally:
+            running.send_signal(signal.SIGINT)
+        assert running.wait(30) == 0
 
 
 @pytest.mark.long
@@ -98,7 +124,7 @@ def test_the_engine_returns_what_it_has_and_then_raises_at_a_missing_bundle(tmp_
 def test_the_compose_file_is_valid_and_its_commands_exist(tool):
     text = subprocess.check_output([tool("docker-compose"), "config"], cwd=ROOT, text=True)
     services = yaml.safe_load(text)["services"]
-    for name in ("train", "worker", "feed", "dashboard"):
+    for name in ("train", "worker", "feed", "gateway", "dashboard"):
         words = services[name]["command"]
         words = words.split() if isinstance(words, str) else words
         assert "Usage" in run(*words, "--help").out

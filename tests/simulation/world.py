@@ -55,8 +55,9 @@ _worker = ContextVar("worker")
 
 def simulated_store(folder):
     small = [PROFILES[0] | {"max_entities": 25}, PROFILES[1] | {"max_entities": 25}]
-    waits = bundle_of(0.5, 1.0, analysts=3, max_wait_seconds=120, costs=COSTS)
-    store = store_of(folder, default=bundle_of(0.5), cards=waits, wires=profiled_bundle(small))
+    waits = bundle_of(0.5, 1.0, analysts=3, max_wait_seconds=7200, costs=COSTS)
+    profiled = profiled_bundle(small, costs=COSTS)
+    store = store_of(folder, default=bundle_of(0.5), cards=waits, wires=profiled)
     store.held = [store.choose(None, desk) for desk in DESKS]  # So none is read twice.
     return store
 

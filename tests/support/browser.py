@@ -11,18 +11,31 @@ _QUIET = ["--disable-background-networking", "--disable-component-update", "--di
 
 
 @contextmanager
-def watched_page(chromium, origin):
-    """A page that must log no error, raise no dialog, and ask for nothing outside `origin`."""
+def watched_pages(chromium, origin, expected_errors=()):
+    """Opens pages that must log no error, raise no dialog, and ask for nothing outside `origin`.
+
+    Each has a browser profile of its own, unless it is opened in the `context` of another.
+    """
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium, args=_QUIET).new_page()
-        faults = []
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
-        page.on("request", lambda r: r.url.startswith((origin, "data:")) or faults.append(r.url))
-        page.set_default_timeout(60_000)
-        yield page
-        assert not faults
+        browser, faults = playwright.chromium.launch(executable_path=chromium, args=_QUIET), []
+
+        def open_page(context=None):
+            page = (context or browser.new_context()).new_page()
+            page.on("console", lambda said: said.type == "error" and faults.append(said.text))
+            page.on("pageerror", faults.append)
+            page.on("dialog", faults.append)
+            page.on("request", lambda r: r.url.startswith((origin, "data:")) or faults.append(r))
+            page.set_default_timeout(60_000)
+            return page
+
+        yield open_page
+        assert not [e for e in faults if not any(words in str(e) for words in expected_errors)]
+
+
+@contextmanager
+def watched_page(chromium, origin):
+    with watched_pages(chromium, origin) as open_page:
+        yield open_page()
 
 
 def assert_fits(page):

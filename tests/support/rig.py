@@ -299,7 +299,8 @@ class Rig:
                     for record in batch
                 ]
 
-        return asyncio.run(everything())
+        with ThreadPoolExecutor(1) as thread:  # Playwright has a loop running in this one.
+            return thread.submit(asyncio.run, everything()).result()
 
     def records(self, *topics):
         return [loads(each.value) for topic in topics for each in self.read(topic)]

@@ -57,7 +57,8 @@ def _keys(column: str, cells: Cells) -> Hashes:
 
 class Lists:
     def __init__(self, listings: Mapping[int, Listing] | None = None) -> None:
-        self.by_key: dict[int, Listing] = SortedDict(listings or {})
+        self._sorted = SortedDict(listings or {})
+        self.by_key: dict[int, Listing] = self._sorted
         #: What has changed since the changelog last asked. None where a value was taken off.
         self.changes: dict[int, Listing | None] = {}
         self._sizes = Counter(column_key(each.name) for each in self.by_key.values())
@@ -97,7 +98,7 @@ class Lists:
         return changes
 
     def keys_from(self, key: int) -> Iterator[int]:
-        yield from SortedDict.irange(self.by_key, key)
+        yield from self._sorted.irange(key)
 
     def _is_full_for(self, listing: Listing) -> bool:
         is_new_list = column_key(listing.name) not in self._sizes

@@ -256,16 +256,25 @@ def test_each_command_needs_only_its_documented_rights(secure, tmp_path, monkeyp
             worker = rig.start("--source", rig.source, *as_user("serve")).ready()
             assert run_as_itself("audit", "--json").json["desks"]["default"]["decisions"] == 2
             worker.stop()
+        worker, gateway = (
+            rig.start("--source", rig.source, *as_user("serve")),
+            rig.gateway("--deadline-ms", 5000, *as_user("gateway")),
+        )
+        worker.ready()
+        assert gateway.ready().call("/v1/decisions", payment(3, 40))[0] == 200
+        assert gateway.call("/review/turn", {"name": "ana"})[0] == 200
+        assert "has taken 1 value off" in run_as_itself("list", "remove", "card", "c1").out
+        gateway.stop(), worker.stop()
         assert bundle in run_as_itself("bundles").out
         spare = rig.store.add(bundle_of(7)).id
         run_as_itself("publish", spare, "--upload-only", "--store", rig.store.path)
         run_as_itself("prune", "--keep-days", 0, "--store", rig.store.path)
         assert spare not in run_as_itself("bundles").out
-        assert len(run_as_itself("export").records) == 2
+        assert len(run_as_itself("export").records) == 3
         assert "is sound" in run_as_itself("migrate", "--rebuild").out
         with rig.dashboard(*as_user("dashboard")) as url:
             wait_until(lambda: '"name":"default"' in fetch(url + "view.json")[1], "the desk")
 
         denied = [*rig.where, *as_user("nobody"), "--store", rig.store.path]
-        for command in ("audit", "serve"):
+        for command in ("audit", "serve", "gateway"):
             assert "Kafka denies this user" in run_apart(command, *denied, status=2).err

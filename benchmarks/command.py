@@ -6,21 +6,27 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 
 def measured(
-    *words: object, stdin: Path | None = None, out: Path | None = None
+    *words: object, stdin: Path | None = None, out: Path | None = None, release: Path | None = None
 ) -> tuple[bytes, float, float]:
     """Return the end of the command's output, its seconds, and its peak memory in MB.
 
     Linux counts a parent's peak as its child's too, so this file runs as a small process between.
+    `release` is a folder with the code of another version, to run in place of this one's.
     """
-    command = [sys.executable, "-m", "benchmarks.command", *map(str, words)]
+    command = [sys.executable, __file__, *map(str, words)]
     with (
         (stdin or Path(os.devnull)).open("rb") as source,
         (out or Path(os.devnull)).open("wb") as sink,
         subprocess.Popen(
-            command, stdin=source, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+            command,
+            stdin=source,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            **running(release),
         ) as child,
     ):
         assert child.stdout
@@ -32,6 +38,14 @@ def measured(
     assert child.returncode == 0, figures
     seconds, peak = map(float, figures.split())
     return last, seconds, peak
+
+
+def running(release: Path | None) -> dict[str, Any]:
+    """The options with which a process runs the code in this folder."""
+    if release is None:
+        return {}
+    path = os.pathsep.join(str(release / each) for each in (".", "engine", "offline"))
+    return {"cwd": release, "env": os.environ | {"PYTHONPATH": path}}
 
 
 def main() -> None:

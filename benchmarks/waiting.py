@@ -21,6 +21,7 @@ from casegate_offline.evaluation.scoring import score
 from casegate_offline.history.loading import read_history
 from casegate_offline.progress import silent
 from casegate_offline.training import pipeline
+from casegate_offline.training.sampling import sample_of
 
 QUICK = [
     {"name": "small", "below": 150, "mean_review_seconds": 240},
@@ -47,7 +48,7 @@ class Trials:
     def __init__(self, days: RealDays, draws: int) -> None:
         self._training = read_history(days.file("1..14"), Config())
         self._test, self._seeds = read_history(days.file("15..28"), Config()), range(draws)
-        self._classifier = pipeline.fit_classifier(self._training, Config(), silent)
+        self._classifier = pipeline.fit_classifier(sample_of(self._training), Config(), silent)
         self._scores = score(self._test, self._train(Config())).days.probabilities
 
     def _train(self, config: Config) -> Bundle:

@@ -45,6 +45,11 @@ def fixture_of(version, folder):
     return store, (fixture / "events.jsonl").read_bytes().splitlines()
 
 
+def is_released(event):
+    """The releases had no lists."""
+    return not isinstance(event, dict) or event.get("_event") != "list"
+
+
 def scores_in(records):
     return sorted((each["id"], each["probability"]) for each in records if "probability" in each)
 
@@ -60,7 +65,7 @@ def released_store(folder, released, **settings):
 def test_with_no_wait_every_record_is_as_the_release_wrote_it(tmp_path, released, costs):
     store = released_store(tmp_path / "store", released, threshold=0.5, per_busy=1, costs=costs)
     events, decide = (
-        as_lines(islice(traffic(1), 5000)),
+        as_lines(islice(filter(is_released, traffic(1)), 5000)),
         ["decide", "--store", store.path, *SIMULATED],
     )
     old = subprocess.run(

@@ -65,6 +65,8 @@ def local_time(time: float, zone: str) -> float:
 
 
 def local_times(times: Floats, zone: str) -> Floats:
+    if zone == "UTC":
+        return times + 0.0
     quarters, which = np.unique(times // QUARTER_HOUR, return_inverse=True)
     offsets = np.array([_offset(zone, int(quarter)) for quarter in quarters])
     return np.asarray(times + offsets[which])

@@ -19,7 +19,7 @@ def judge_classifier(days: ScoredDays, bundle: Bundle) -> ClassifierResult:
     known = days.history.evidence.known
     evidence, scores = days.history.evidence[known], days.probabilities[known]
     labels = evidence.targets
-    auc = auc_of(labels, scores)
+    auc = auc_of(evidence, scores)
     groups = np.zeros(len(scores), int)
     if len(scores):
         groups = np.searchsorted(np.quantile(scores, _CALIBRATION_QUANTILES), scores)

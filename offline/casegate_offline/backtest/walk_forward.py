@@ -24,7 +24,7 @@ from casegate_engine.values.daytime import BIN_SECONDS, DAY, day_name
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.backtest.contenders import Contender
 from casegate_offline.backtest.results import Retraining
-from casegate_offline.evaluation.profiling import advance_profiles
+from casegate_offline.evaluation.profiling import profile_events
 from casegate_offline.evaluation.scored_days import Draw, ScoredDays
 from casegate_offline.history.history import Fate, History
 from casegate_offline.history.labels.maturity import with_maturity
@@ -89,7 +89,7 @@ class WalkForward:
         state = DeskState("replay", bundle.id, bundle.id)
         self._desk = Desk(state, bundle, CompletionRule("simulated", seed))
         self._desk.keep_profiles()
-        self._row_of = {id_: row for row, id_ in enumerate(whole.ids.tolist())}
+        self._row_of = {id_: row for row, id_ in enumerate(history.ids, self._rows.start)}
         self.outcomes = Outcomes.blank(len(whole))
         self._opened = np.full(len(whole), np.nan)
         #: The rows whose labels reach the profiles, in that order, and how many have.
@@ -165,7 +165,9 @@ class WalkForward:
         rows.labels[is_label] = np.append(np.ones(len(verdicts)), values)
         times = rows.times.copy()
         times[is_label] = np.append(self.outcomes.verdict_times[verdicts], whole.labelled_at[due])
-        return advance_profiles(self._desk.profile_store, rows, is_label, times, ~is_label)
+        store = self._desk.profile_store
+        events = profile_events(rows, is_label, times, ~is_label)
+        return store.advance(store.keys_of(rows, rows.times), events)
 
     def _note(self, records: list[Output]) -> None:
         outcomes = self.outcomes
@@ -225,7 +227,8 @@ class WalkForward:
         delays = np.full(len(history), settings.after_days or 0.0 if settings else 0.0)
         if history.maturity:
             ages, shares = zip((0.0, 0.0), *history.maturity, strict=True)
-            draws = [draw(f"report {self._seed}", id_) for id_ in history.ids[history.labels == 1]]
+            frauds = history.take(history.labels == 1)
+            draws = [draw(f"report {self._seed}", id_) for id_ in frauds.ids]
             delays[history.labels == 1] = np.interp(draws, shares, ages, right=np.inf)
         caught_at = np.fmax(history.labelled_at, history.times)
         stated = np.where(history.fates == Fate.CAUGHT, caught_at, history.reported_at)

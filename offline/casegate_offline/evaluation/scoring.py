@@ -9,13 +9,15 @@ from sklearn.metrics import roc_auc_score
 
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.values.arrays import Floats
-from casegate_offline.evaluation.profiling import profile_statistics, rows_of
+from casegate_offline.evaluation.profiling import profiled_pieces, rows_of
 from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.history.evidence import Evidence
+from casegate_offline.history.files.pieces import spans
 from casegate_offline.history.history import History
 
 #: Fewer frauds than this say nothing about a classifier.
 LEAST_FRAUDS = 10
+SCORED_AT_ONCE = 20_000
 _WEAK_AUC = 0.65
 
 
@@ -32,28 +34,31 @@ def score(history: History, bundle: Bundle) -> Scored:
     if bundle.scorer is None:
         return Scored(ScoredDays(history, history.probabilities, bundle.config), np.empty(0))
     probabilities, missing = [], np.zeros(len(bundle.feature_names))
-    statistics, encoder = profile_statistics(history, bundle.config), bundle.scorer.encoder
-    for span in history.spans():
-        scores = bundle.scorer.score(
-            encoder.encode_table(history.take(span), rows_of(statistics, span))
-        )
-        probabilities.append(scores.probabilities)
-        missing += scores.missing
+    for piece, statistics in profiled_pieces(history, bundle.config):
+        rows = history.take(piece)
+        for span in spans(len(rows), SCORED_AT_ONCE):
+            matrix = bundle.scorer.encoder.encode_table(rows.take(span), rows_of(statistics, span))
+            scores = bundle.scorer.score(matrix)
+            probabilities.append(scores.probabilities)
+            missing += scores.missing
     days = ScoredDays(history, np.concatenate(probabilities), bundle.config)
     return Scored(days, missing / len(history))
 
 
-def auc_of(targets: Floats, probabilities: Floats) -> float | None:
+def auc_of(evidence: Evidence, probabilities: Floats) -> float | None:
     """The area under the ROC curve, or None without labels of both kinds.
 
     An assumed label counts partly as fraud and partly as good.
     """
+    targets = evidence.targets
     fraud, good = targets > 0, targets < 1
     if not (fraud.any() and good.any()):
         return None
     kinds = np.repeat([1, 0], [fraud.sum(), good.sum()])
     scores = np.append(probabilities[fraud], probabilities[good])
-    weights = np.append(targets[fraud], 1 - targets[good])
+    weights = np.append(
+        (targets * evidence.weights)[fraud], ((1 - targets) * evidence.weights)[good]
+    )
     return round(float(roc_auc_score(kinds, scores, sample_weight=weights)), 6)
 
 
@@ -64,7 +69,7 @@ def has_both_labels(targets: Floats) -> bool:
 def blindness(days: ScoredDays) -> str | None:
     """A warning, if the labels do not show the scores to be clearly better than chance."""
     targets = days.history.evidence.targets
-    auc = auc_of(targets, days.probabilities)
+    auc = auc_of(days.history.evidence, days.probabilities)
     if auc is None:
         return None
     # The standard error of the AUC of random scores.
@@ -115,7 +120,7 @@ def fit_logistic(
     inputs: Floats, evidence: Evidence, weights: Floats | None = None, penalty: float = 1.0
 ) -> tuple[Floats, float]:
     """The slopes and the intercept of a logistic regression, with an L2 penalty on the slopes."""
-    weights = np.ones(len(evidence)) if weights is None else weights
+    weights = evidence.weights if weights is None else weights
 
     def loss(fitted: Floats) -> tuple[float, Floats]:
         slopes, margins = fitted[1:], inputs @ fitted[1:] + fitted[0]

@@ -10,6 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.daytime import BIN_SECONDS, BINS_A_DAY, DAY, HOUR, MINUTE, local_times
+from casegate_offline.history.files.pieces import spans, spread
+from casegate_offline.history.history import local_days
 
 # A silence is an outage if it is this long, and this many rows would usually have come in it.
 _OUTAGE_SECONDS = 1800
@@ -30,7 +32,8 @@ class Uptime:
     def count(self, times: Floats) -> Floats:
         """(days, bins) how many of `times` fall in each. A rounded time is shared out."""
         offsets = range(0, self.rounded_to_seconds, BIN_SECONDS)
-        return np.asarray(np.mean([self._count(times + each) for each in offsets], axis=0))
+        pieces = (times[span] + each for span in spans(len(times)) for each in offsets)
+        return np.asarray(sum(map(self._count, pieces))) / len(offsets)
 
     def _count(self, times: Floats) -> Floats:
         days, seconds = np.divmod(local_times(times, self.zone), DAY)
@@ -49,7 +52,7 @@ def find_uptime(times: Floats, zone: str) -> Uptime:
     if rounding > BIN_SECONDS:  # Spread each group of equal times over the time that it stands for.
         firsts, ends = np.searchsorted(times, times), np.searchsorted(times, times, side="right")
         times = times + (np.arange(len(times)) - firsts) / (ends - firsts) * rounding
-    days = np.unique(local_times(times, zone) // DAY).astype(np.int64)
+    days = np.unique(local_days(times, zone))
     around = np.unique(days[:, None] + [-1, 0, 1])
     minutes = (around[:, None] * DAY + np.arange(MINUTE / 2, DAY, MINUTE)).ravel()
     minutes = minutes[(minutes > times[0] - MINUTE / 2) & (minutes < times[-1] + MINUTE / 2)]
@@ -67,7 +70,7 @@ def find_uptime(times: Floats, zone: str) -> Uptime:
 
 
 def _rounding_seconds(times: Floats) -> int:
-    distinct = np.unique(times)
+    distinct = np.unique(times[spread(len(times))])
     for seconds in (HOUR, 3 * BIN_SECONDS, 2 * BIN_SECONDS) if len(distinct) >= 20 else ():
         if not ((distinct - distinct[0]) % seconds).any():
             return seconds

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from casegate_engine.values.arrays import Flags, Floats
-from casegate_engine.values.daytime import DAY, EPOCH, local_times
+from casegate_engine.values.daytime import EPOCH
 from casegate_engine.values.errors import CasegateError, quoted
+from casegate_offline.history.history import local_days
 
 
 @dataclass(frozen=True)
@@ -42,5 +43,5 @@ class DayRange:
         )
 
     def holds(self, times: Floats, zone: str) -> Flags:
-        days = (local_times(times, zone) if self.local else times) // DAY
+        days = local_days(times, zone if self.local else "UTC")
         return (days >= self.first) & (days <= self.last)

@@ -19,12 +19,14 @@ class Evidence:
     targets: Floats
     #: The chance that the row would be labelled fraud by now, if it were fraud.
     completeness: Floats
+    #: How many rows each stands for, where they are a sample.
+    weights: Floats
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def __getitem__(self, rows: Flags | Integers | slice) -> Self:
-        return type(self)(self.targets[rows], self.completeness[rows])
+        return type(self)(self.targets[rows], self.completeness[rows], self.weights[rows])
 
     @property
     def known(self) -> Flags:
@@ -38,7 +40,8 @@ class Evidence:
     @property
     def rate(self) -> float:
         """The share of fraud among the known rows, with what is still to be reported."""
-        return min(1.0, float(np.nansum(self.targets) / self.completeness[self.known].sum()))
+        seen = (self.completeness * self.weights)[self.known].sum()
+        return min(1.0, float(np.nansum(self.targets * self.weights) / seen))
 
     def frauds(self, probabilities: Floats) -> Floats:
         """Each row's chance of being fraud, given both its probability and its label."""

@@ -1,20 +1,22 @@
 """A history: one usable row for each id, in time order. `loading` makes one from files."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from casegate_engine.model.profiles.keys import Hashes
 from casegate_engine.schema.config import Config, LearnedSpelling, Maturity, Spelling
 from casegate_engine.schema.defaults import DEFAULT_DESK
-from casegate_engine.schema.rules import first_matches
 from casegate_engine.values.arrays import Cells, Flags, Floats, Integers
 from casegate_engine.values.daytime import DAY, local_times
 from casegate_engine.values.spelling import column_key
 from casegate_offline.history.evidence import Evidence
+from casegate_offline.history.files.pieces import Stored, as_slice, by_pieces, constant
+from casegate_offline.history.matches import rule_matches
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Column:
     """All of a file's values in one column, whichever rows were taken."""
 
     name: str
-    cells: Cells
+    cells: Stored
     #: From the identity file, whose rows are its own.
     joined: bool
     #: False for a column that events carry but the classifier must not use, such as a profile's
@@ -58,9 +60,15 @@ class Column:
 
 @dataclass(frozen=True)
 class History:
-    """Past transactions in time order, by column."""
+    """Past transactions in time order, by column.
 
-    ids: Cells
+    Its numbers take 48 to 80 bytes a row, and an array with one value throughout takes none. Its
+    ids and other columns may be on disk, so a long history must be asked for those in pieces.
+    """
+
+    #: The ids of all the file's rows, and the hashes of those of its own.
+    id_cells: Stored
+    id_hashes: Hashes
     times: Floats
     amounts: Floats
     #: 1 for fraud, 0 for none, NaN where it is not known.
@@ -78,6 +86,7 @@ class History:
     completeness: Floats
     #: Each row's place in the transaction file, and in the identity file or -1.
     places: Integers
+    joined_places: Integers
     columns: dict[str, Column]
     #: How many rows of the file could not be used.
     unusable: int
@@ -93,11 +102,17 @@ class History:
     places_in_whole: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.times)
+
+    @cached_property
+    def ids(self) -> Cells:
+        return self.id_cells[self.places]
 
     @property
     def evidence(self) -> Evidence:
-        return Evidence(np.fmax(self.labels, self.assumed), self.completeness)
+        has_assumed = not np.isnan(self.assumed).all()
+        targets = np.fmax(self.labels, self.assumed) if has_assumed else self.labels
+        return Evidence(targets, self.completeness, constant(1.0, len(self)))
 
     @property
     def is_settled_by_desk(self) -> Flags:
@@ -118,34 +133,42 @@ class History:
         column = self.columns.get(column_key(name))
         if column is None:
             return np.full(len(self), np.nan)
-        places = self.places[:, int(column.joined)]
+        places = self.joined_places if column.joined else self.places
         cells = column.cells[places]
         cells[places < 0] = None
-        return cells if cells.dtype == object else cells.astype(float)
+        return cells
 
     def rule_matches(self, config: Config) -> Integers:
         """The place of the rule that each row matches."""
         amounts = config.columns.amount, self.amounts
-        return first_matches(config.rules, self, amounts, self.spelling.decimals)
+        return rule_matches(config.rules, self.take, amounts, self.spelling.decimals)
 
     def take(self, rows: Flags | Integers | slice) -> Self:
-        by_row = ["ids", "times", "amounts", "labels", "probabilities", "places"]
+        """Consecutive rows share their memory with this history."""
+        rows = as_slice(rows)
+        times = self.times[rows]
+        by_row = ["id_hashes", "amounts", "labels", "probabilities", "places", "joined_places"]
         by_row += ["reported_at", "labelled_at", "fates", "assumed", "completeness"]
         by_row += ["places_in_whole"] if self.whole else []
-        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+        def taken(values: Cells) -> Any:
+            is_constant = values.strides == (0,) and len(values)
+            return constant(values[0], len(times)) if is_constant else values[rows]
+
+        return replace(self, times=times, **{name: taken(getattr(self, name)) for name in by_row})
 
     def as_whole(self) -> Self:
         """This history as all of a file."""
         alone = replace(self, whole=None)
-        return replace(alone, whole=alone, places_in_whole=np.arange(len(self)))
-
-    def spans(self, rows: int = 20_000) -> Iterator[slice]:
-        """Slices that cut the history into consecutive parts of at most `rows` rows."""
-        return (slice(start, start + rows) for start in range(0, len(self), rows))
+        return replace(alone, whole=alone, places_in_whole=np.arange(len(self), dtype=np.int32))
 
     def local_days(self, zone: str) -> Integers:
-        return (local_times(self.times, zone) // DAY).astype(np.int64)
+        return local_days(self.times, zone)
 
     def labelled_days(self, zone: str) -> Integers:
         """The days that have labels of their own, and not just what the desk settled."""
         return np.unique(self.local_days(zone)[~np.isnan(self.labels) & ~self.is_settled_by_desk])
+
+
+def local_days(times: Floats, zone: str) -> Integers:
+    return by_pieces(lambda span: (local_times(times[span], zone) // DAY).astype(int), len(times))

@@ -7,21 +7,23 @@ from pathlib import Path
 import numpy as np
 from msgspec import structs
 
+from casegate_engine.model.profiles.keys import EMPTY
 from casegate_engine.schema.config import Config, LearnedSpelling, Spelling
 from casegate_engine.values.daytime import DAY, day_name
 from casegate_engine.values.errors import CasegateError, quoted
-from casegate_engine.values.spelling import column_key, read_id
+from casegate_engine.values.spelling import column_key
 from casegate_offline.history.day_range import DayRange
 from casegate_offline.history.files.table import TableFile, nearest_name
 from casegate_offline.history.files.text import FileSource, locate, zip_members
 from casegate_offline.history.history import History, HistoryFile
+from casegate_offline.history.ids import IdIndex, read_ids
 from casegate_offline.history.labels.cells import report_time_key
 from casegate_offline.history.labels.decisions_file import read_outcomes
 from casegate_offline.history.labels.label_file import join_labels
 from casegate_offline.history.labels.maturity import export_time, with_label_times, with_maturity
 from casegate_offline.history.labels.outcomes import Outcomes, with_outcomes
 from casegate_offline.history.rule_checks import apply_rules
-from casegate_offline.history.usable_rows import feature_columns, first_of_each_id, usable_rows
+from casegate_offline.history.usable_rows import feature_columns, flag_repeats, usable_rows
 from casegate_offline.progress import Progress, log, silent
 
 
@@ -214,21 +216,19 @@ def _join(history: History, file: TableFile, config: Config, progress: Progress)
     table = file.read(
         text=[key], identifiers=_identifiers(config), skip=_unread(config), progress=progress
     )
-    ids = np.array([read_id(text) for text in table.columns[key]], object)
-    for row in np.flatnonzero(~ids.astype(bool)):
-        table.flaws.add(table.lines[row], f"{columns.id} is {quoted(table.columns[key][row])}")
-    rows = first_of_each_id(ids, np.flatnonzero(ids.astype(bool)), table)
+    ids = read_ids(table.columns[key])
+    table.flag(ids == EMPTY, lambda row: f"{columns.id} is {quoted(table.cell(key, row))}")
+    flag_repeats(table, np.flatnonzero(~table.is_flawed), table.columns[key], ids)
     table.flaws.warn("left out as unusable")
-    places = dict(zip(ids[rows], rows.tolist(), strict=True))
-    found = np.array([places.get(each, -1) for each in history.ids])
+    found = IdIndex(ids).find(history.id_hashes)
     if found.max() < 0:
         raise CasegateError(f"{file.source} shares no id with the transactions. Check --identity.")
-    if unmatched := len(places) - np.count_nonzero(found >= 0):
+    if unmatched := np.count_nonzero(~table.is_flawed) - np.count_nonzero(found >= 0):
         log.warning("%s: %d rows match no transaction, and are not used.", file.source, unmatched)
     decimals = history.spelling.decimals | table.decimals
     return replace(
         history,
-        places=np.stack([history.places[:, 0], found], axis=1),
+        joined_places=found,
         columns=history.columns | feature_columns(table, [key], joined=True),
         spelling=structs.replace(history.spelling, decimals=dict(sorted(decimals.items()))),
     )

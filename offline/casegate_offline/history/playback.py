@@ -11,8 +11,9 @@ from casegate_engine.decoding.json_object import Row
 from casegate_engine.schema.config import Config
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.values.spelling import column_key
+from casegate_offline.history.files.pieces import spans
 from casegate_offline.history.history import History
-from casegate_offline.history.timeline import timeline_until
+from casegate_offline.history.timeline import timeline
 
 #: What to do with the rows before a history's first: nothing, or send them to warm the profiles.
 #: With "only", the history's own rows are sent that way too, and none is decided.
@@ -42,19 +43,20 @@ def timed_events(
     history: History, config: Config, desk: str, warm_up: WarmUp
 ) -> Iterator[tuple[bytes, float | None]]:
     """Transactions, with each label where it became known. A warm-up's events have no time."""
-    timeline = timeline_until(history)
+    whole, before = history.whole, int(history.places_in_whole[0]) - 1
+    assert whole is not None
     # The history's own events start just after the row before its first. So consecutive ranges of
     # days send every label once between them.
-    earlier = np.flatnonzero(~timeline.is_label & (timeline.rows < history.places_in_whole[0]))
-    own_start = int(earlier.max(initial=-1)) + 1
-    live_start = len(timeline.rows) if warm_up == "only" else own_start
-    for start in range(0 if warm_up == "first" else own_start, len(timeline.rows), _EVENTS_AT_ONCE):
-        part = timeline.whole.take(timeline.rows[start : start + _EVENTS_AT_ONCE])
-        pairs = zip(event_rows(part, config), part.labels, strict=True)
-        for at, (row, label) in enumerate(pairs, start):
-            moment, past = timeline.times.item(at), at < live_start
+    own_from = whole.times[before] if before >= 0 else -np.inf
+    for events in timeline(history, 0 if warm_up == "first" else max(before, 0)):
+        is_own = np.where(events.is_label, events.times >= own_from, events.rows > before)
+        is_sent, is_past = is_own | (warm_up == "first"), ~is_own | (warm_up == "only")
+        part = whole.take(events.rows[is_sent])
+        columns = (each[is_sent].tolist() for each in (events.is_label, events.times, is_past))
+        rows = zip(event_rows(part, config), part.labels, *columns, strict=True)
+        for row, label, is_label, moment, past in rows:
             event: Row = {"_event": "remember", "transaction": row} if past else row
-            if timeline.is_label[at]:
+            if is_label:
                 event = _label_event(row, label, moment, past=past)
             yield _encode(event, desk), None if past else moment
 
@@ -83,7 +85,7 @@ def _encode(event: Row, desk: str) -> bytes:
 def event_rows(history: History, config: Config) -> Iterator[Row]:
     """Each transaction as it would have been sent: with no label, and no empty fields."""
     columns = config.columns
-    for part in map(history.take, history.spans(_EVENTS_AT_ONCE)):
+    for part in map(history.take, spans(len(history), _EVENTS_AT_ONCE)):
         fields: dict[str, list[Any]] = {columns.id: list(map(_as_number, part.ids))}
         # A time in several columns, or in a unit of its own, is sent as the file has it.
         if column_key(columns.times[0]) not in part.columns:

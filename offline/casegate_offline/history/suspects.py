@@ -10,6 +10,7 @@ from casegate_engine.values.arrays import Cells, Floats
 from casegate_engine.values.cards import holds_card_number
 from casegate_engine.values.errors import quoted
 from casegate_engine.values.spelling import column_key, currency_of, read_category
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.history import History
 
 CARD_NAME = re.compile(r"card|^cc(num|no|$)|^pan$|karte|tarjeta|cart[aã]o|carte|карт|卡号")
@@ -67,8 +68,9 @@ def mixed_currencies(history: History, config: Config) -> str | None:
     acknowledged = set(map(column_key, config.columns.keep))
     if config.currencies:
         return None
+    some = history.take(spread(len(history)))
     for key, name in history.names.items():
-        if key not in acknowledged and len(found := currencies_in(key, history.column(key))) > 1:
+        if key not in acknowledged and len(found := currencies_in(key, some.column(key))) > 1:
             return (
                 f"Column {name!r} holds several currencies, {quoted(found)}, and all amounts are "
                 f"taken as one. Name it as `currency` under [columns], and give [currencies]. "

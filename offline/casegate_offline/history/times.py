@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from casegate_engine.values.daytime import DAY, LAST_TIME
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import Clock, DateOrder
 from casegate_engine.values.time_format import COUNTED_UNITS, TimeFormat
+from casegate_offline.history.files.pieces import Stored, by_pieces, spans, spread
 
 _YEAR_2200 = 7.3e9
+_ROWS_EXAMINED = 1_000_000
 _ROWS_TO_JUDGE_BY, _LEAST_STRAY_SECONDS = 100, 3 * DAY
 # A date such as "3/4/2024" or "Wed, 3. 4. 24".
 _DAY_OR_MONTH_FIRST = re.compile(
@@ -23,7 +26,7 @@ _DAY_OR_MONTH_FIRST = re.compile(
 
 
 def read_times(
-    columns: Sequence[Cells],
+    columns: Sequence[Stored],
     zone: str,
     spelling: Spelling,
     where: str,
@@ -36,26 +39,31 @@ def read_times(
     known, cells = known or LearnedSpelling(), columns[0]
     order = unit = clock = None
     if cells.dtype == object:
-        texts = set(cells.tolist()) - {None}
-        order = _date_order(texts, spelling.date_order, known.date_order, where)
+        order = _date_order(_dates_in(cells), spelling.date_order, known.date_order, where)
     if len(columns) in (2, 4) and columns[-1].dtype != object:
-        clock = known.clock or _clock(columns[-1])
+        clock = known.clock or _clock(columns[-1][spread(len(cells), _ROWS_EXAMINED)])
     is_number = len(columns) == 1 and cells.dtype != object
     if is_number:
         unit = spelling.time_unit or (known.time_unit if known.time_unit in COUNTED_UNITS else None)
     if is_number and unit is None:
-        numbers = cells.astype(float)
-        times = numbers / _units_per_second(numbers[np.isfinite(numbers)], where)
+        some = cells[spread(len(cells), _ROWS_EXAMINED)]
+        times = cells[:] / _units_per_second(some[np.isfinite(some)], where)
     else:
-        read = cache(TimeFormat(zone, order, unit, clock).read_row)
-        times = np.array(list(map(read, zip(*map(as_values, columns), strict=True))), float)
-    learned = LearnedSpelling({}, order, None if unit == "seconds" else unit, clock)
-    return np.where((times >= 0) & (times < LAST_TIME), times, np.nan), learned
+        read = partial(_read_piece, TimeFormat(zone, order, unit, clock), columns)
+        times = by_pieces(read, len(cells))
+    times[(times < 0) | (times >= LAST_TIME)] = np.nan
+    return times, LearnedSpelling({}, order, None if unit == "seconds" else unit, clock)
 
 
-def strays(times: Floats) -> Flags:
+def _read_piece(time_format: TimeFormat, columns: Sequence[Stored], span: slice) -> Floats:
+    rows = zip(*(as_values(cells[span]) for cells in columns), strict=True)
+    return np.array(list(map(cache(time_format.read_row), rows)), float)
+
+
+def strays(times: Floats, counted: Flags) -> Flags:
     """A few times that lie far beyond all the others. They would move every window of days."""
-    ordered = np.sort(times[~np.isnan(times)])
+    ordered = times[counted & ~np.isnan(times)]
+    ordered.sort()
     few, gaps = max(3, len(ordered) // 1000), np.diff(ordered)
     if len(ordered) < _ROWS_TO_JUDGE_BY:
         return np.zeros(len(times), bool)
@@ -120,11 +128,19 @@ def _units_per_second(numbers: Floats, where: str) -> float:
     return scale
 
 
+def _dates_in(cells: Stored) -> list[re.Match[str]]:
+    """One text for each date that begins with its day or its month."""
+    dates: dict[str, re.Match[str]] = {}
+    for span in spans(len(cells)):
+        for match in filter(None, map(_DAY_OR_MONTH_FIRST.match, set(cells[span]) - {None})):
+            dates[match[0]] = min(match, dates.get(match[0], match), key=attrgetter("string"))
+    return list(dates.values())
+
+
 def _date_order(
-    texts: set[str], declared: DateOrder | None, fallback: DateOrder | None, where: str
+    found: list[re.Match[str]], declared: DateOrder | None, fallback: DateOrder | None, where: str
 ) -> DateOrder | None:
     """Whether the day or the month comes first. A number over 12 in either place settles it."""
-    found = [match for text in texts if (match := _DAY_OR_MONTH_FIRST.match(text))]
     if declared or not found:
         return declared if found else None
     # The first field is probably the year if it varies less than a two-digit last field does.

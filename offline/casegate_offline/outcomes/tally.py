@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.schema.config import Config
@@ -41,7 +42,9 @@ def find_results(
     mondays = days - weekdays_of(days)
     total = period("total", slice(None))
     weeks = [period(day_name(days[mondays == m].item(0)), mondays == m) for m in np.unique(mondays)]
-    bundles = [period(id_, outcomes.bundles == id_) for id_ in dict.fromkeys(outcomes.bundles)]
+    ids = list(outcomes.bundle_numbers)
+    in_turn = pl.Series(outcomes.bundles).unique(maintain_order=True)
+    bundles = [period(ids[number], outcomes.bundles == number) for number in in_turn]
     warnings = _warnings(history, config, total, weeks)
     for text in warnings:
         log.warning("%s", text)
@@ -69,7 +72,7 @@ class _Tally:
         lost, frauds = float(if_fraud @ self._missed) + fees, int(self._missed.sum())
         more_lost, more_frauds = self._unreported(slips, if_fraud)
         projected = more_frauds.mapped(lambda more: frauds + more)
-        verdicts = outcomes.verdicts[~np.isnan(outcomes.verdicts)]
+        verdicts = outcomes.verdicts[~np.isnan(outcomes.verdicts)].astype(float)
         covered = outcomes.declined & ~outcomes.reviewed & (outcomes.spot_check_probabilities > 0)
         checks = ~np.isnan(outcomes.verdicts) & (outcomes.spot_check_probabilities > 0)
         good = self._good_share(checks)

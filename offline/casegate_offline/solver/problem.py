@@ -12,6 +12,9 @@ from casegate_engine.values.daytime import BINS_A_DAY, DAY, HOUR, MINUTES_A_DAY
 from casegate_offline.solver.prices import Prices, Samples, mean_price
 from casegate_offline.solver.rates import Rates, Steps, step_at, step_breaks
 
+# A desk plans for its best arrivals, up to so many times the work that its largest team can do.
+_WORK_WITHIN_REACH = 20
+
 
 @dataclass(frozen=True)
 class ReviewClass:
@@ -115,6 +118,7 @@ def merge_times(*times: Floats) -> Floats:
 
 def desk_problem(config: Config, rates: Floats, prices: Sequence[Floats]) -> Problem:
     """The problem that a desk faces, given its arrivals over a day or over a week."""
+    rates, prices = _within_reach(config, rates, prices)
     classes = tuple(
         ReviewClass(
             each.name,
@@ -127,6 +131,23 @@ def desk_problem(config: Config, rates: Floats, prices: Sequence[Floats]) -> Pro
     days, roster = rates.shape[1] // BINS_A_DAY, config.roster()
     head_counts = roster * (days * MINUTES_A_DAY // len(roster))
     return Problem(classes, head_counts, config.desk.horizon, float(days * DAY), days)
+
+
+def _within_reach(
+    config: Config, rates: Floats, prices: Sequence[Floats]
+) -> tuple[Floats, list[Floats]]:
+    """Leave out the arrivals whose price for a second of review is too low ever to be taken.
+
+    Solving costs in proportion to the arrivals, so this makes it follow the team's size instead.
+    """
+    seconds, sizes = np.array(config.review_seconds), np.array(list(map(len, prices)))
+    per_second = np.concatenate([each / mean for each, mean in zip(prices, seconds, strict=True)])
+    classes = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(-per_second, kind="stable")]
+    analysts_needed = (rates.mean(axis=1) * seconds / sizes)[classes].cumsum()
+    within = classes[analysts_needed <= _WORK_WITHIN_REACH * max(1, *config.roster())]
+    counts = np.bincount(within, minlength=len(sizes)).clip(1)
+    kept = [np.sort(each)[-count:] for each, count in zip(prices, counts, strict=True)]
+    return rates * (counts / sizes)[:, None], kept
 
 
 def flat_table(thresholds: Floats) -> ThresholdTable:

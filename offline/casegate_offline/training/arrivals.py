@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import kl_div
 
-from casegate_engine.values.arrays import Flags, Floats, Integers
+from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.daytime import BIN_SECONDS, HOUR, weekdays_of
 from casegate_offline.evaluation.uptime import Uptime, smoothed_rates
 
@@ -40,16 +40,21 @@ def learn_plan_rates(uptime: Uptime, counts: Sequence[Floats], *, weekly: bool) 
 def _weekday_factors(uptime: Uptime, counts: Floats, daily: Floats) -> Floats | None:
     """(7, bins) each weekday's rate over the daily one. None if that predicts no better."""
     weekdays, expected = weekdays_of(uptime.days), uptime.seconds * daily
+    both = np.array([counts, expected])
 
-    def factors(days: Flags, width: float) -> Floats:
-        seen, due = gaussian_filter1d([counts[days].sum(0), expected[days].sum(0)], width)
+    def factors(sums: Floats, width: float) -> Floats:
+        # As a matrix, the filter costs the same whatever its width.
+        seen, due = sums @ gaussian_filter1d(np.eye(sums.shape[-1]), width)
         return np.asarray((seen + 0.05) / (due + 0.05))
+
+    def by_weekday(groups: Integers) -> Floats:
+        """(2, 7, bins) what was seen and expected on all the days of each weekday's group."""
+        return np.stack([both[:, groups[weekdays] == each].sum(1) for each in groups], axis=1)
 
     def error(choice: tuple[Integers, float]) -> float:
         """The Poisson deviance of hourly counts, with each day predicted from the others."""
-        groups, places = choice[0][weekdays], np.arange(len(counts))
-        others = ((groups == groups[day]) & (places != day) for day in places)
-        predicted = expected * [factors(days, choice[1]) for days in others]
+        others = (by_weekday(choice[0])[:, weekdays] - both).clip(0)
+        predicted = expected * factors(others, choice[1])
         seen, due = (each.reshape(-1, HOUR // BIN_SECONDS).sum(1) for each in (counts, predicted))
         return float(kl_div(seen, due + 1e-6).sum())
 
@@ -60,7 +65,7 @@ def _weekday_factors(uptime: Uptime, counts: Floats, daily: Floats) -> Floats | 
     daily_error = min(error((np.zeros(7, int), each)) for each in _WEEKDAY_WIDTHS_IN_BINS)
     if error(best) > _WEEKLY_ERROR * daily_error:
         return None
-    return np.array([factors(groups[weekdays] == group, width) for group in groups])
+    return factors(by_weekday(groups), width)
 
 
 def learn_rates(uptime: Uptime, counts: Floats) -> Floats:

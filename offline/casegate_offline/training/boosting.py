@@ -11,8 +11,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from casegate_engine.model.scoring.features import Feature
+from casegate_engine.model.scoring.forest import Forest
 from casegate_engine.values.arrays import Floats
+from casegate_offline.evaluation.scoring import SCORED_AT_ONCE
 from casegate_offline.history.evidence import Evidence
+from casegate_offline.history.files.pieces import spans
 from casegate_offline.progress import log
 
 MAX_TREES = 300
@@ -67,6 +70,7 @@ class Examples:
         self._dataset = lightgbm.Dataset(
             matrix.T,
             evidence.targets,
+            weight=evidence.weights if (evidence.weights != 1).any() else None,
             categorical_feature=categorical,
             params=_PARAMETERS | {"num_threads": 1},
         ).construct()
@@ -90,12 +94,13 @@ class Examples:
 
     def margins(self, booster: lightgbm.Booster, fold: Fold) -> Floats:
         """The log-odds of the fold's later rows, up to a constant that calibration adds."""
-        later = self.matrix[:, fold.start : fold.end].T
-        return np.asarray(booster.predict(later, raw_score=True, num_threads=1))
+        later = self.matrix[:, fold.start : fold.end]
+        return margins_of(booster, lambda span: later[:, span].copy(), later.shape[1])
 
     def losses(self, margins: Floats, fold: Fold) -> Floats:
-        """The log loss of each of the fold's later rows."""
-        return self.evidence[fold.start : fold.end].log_losses(margins + self._base)
+        """The weighted log loss of each of the fold's later rows."""
+        later = self.evidence[fold.start : fold.end]
+        return later.weights * later.log_losses(margins + self._base)
 
     def _rows(self, start: int, end: int) -> lightgbm.Dataset:
         return self._dataset.subset(list(range(start, end))).construct()
@@ -106,7 +111,8 @@ class Examples:
         def objective(margins: Floats, _: lightgbm.Dataset) -> tuple[Floats, Floats]:
             chances = expit(margins + self._base)
             curvature = evidence.completeness * chances * (1 - chances)
-            return chances - evidence.frauds(chances), curvature
+            gradients = chances - evidence.frauds(chances)
+            return evidence.weights * gradients, evidence.weights * curvature
 
         return _PARAMETERS | {
             "objective": "binary" if self._is_plain else objective,
@@ -129,6 +135,12 @@ def side_by_side(
             outcomes.append(outcome)
             report(len(outcomes) / len(tasks))
     return outcomes
+
+
+def margins_of(booster: lightgbm.Booster, matrix: Callable[[slice], Floats], rows: int) -> Floats:
+    """By the desk's own forest, which is many times faster. `matrix` gives any span's features."""
+    forest = Forest(model_text(booster), booster.num_feature())
+    return np.concatenate([forest.predict(matrix(span))[0] for span in spans(rows, SCORED_AT_ONCE)])
 
 
 def model_text(booster: lightgbm.Booster) -> str:

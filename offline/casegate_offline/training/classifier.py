@@ -1,7 +1,7 @@
 """Fits the fraud classifier.
 
-A price is probability times amount, so calibration matters as much as ranking. There are no
-class weights and no resampling. Every choice is made by walk-forward validation:
+A price is probability times amount, so calibration matters as much as ranking. Each row
+counts for as many as it stands for. Every choice is made by walk-forward validation:
 
 1. Choose the groups of profile statistics, and then the size of the trees and their number. The
    last fifth of the rows has no say in this.
@@ -12,26 +12,30 @@ class weights and no resampling. Every choice is made by walk-forward validation
 
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import compress
+from itertools import pairwise
 
+import lightgbm
 import numpy as np
 
 from casegate_engine.model.bundle.format import FitFacts
 from casegate_engine.model.profiles.statistics import LABEL_GROUPS, STATISTIC_PLACES, STATISTICS
-from casegate_engine.model.scoring.features import UNSEEN, Encoder, Feature
+from casegate_engine.model.scoring.features import UNSEEN, Encoder, Feature, Statistics
 from casegate_engine.model.scoring.scorer import Calibration
 from casegate_engine.schema.config import Columns, Config
-from casegate_engine.values.arrays import Flags, Floats
+from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.cards import holds_card_number
 from casegate_engine.values.daytime import DAY, WEEK
 from casegate_engine.values.errors import CasegateError
-from casegate_offline.evaluation.profiling import profile_statistics
-from casegate_offline.evaluation.scoring import auc_of, fit_logistic
+from casegate_offline.evaluation.profiling import profile_statistics, rows_of
+from casegate_offline.evaluation.scoring import SCORED_AT_ONCE, auc_of, fit_logistic
+from casegate_offline.history.evidence import Evidence
+from casegate_offline.history.files.pieces import spans
 from casegate_offline.history.history import History
 from casegate_offline.history.suspects import sounds_late
 from casegate_offline.progress import Progress, log
-from casegate_offline.training.boosting import Examples, model_text, side_by_side
+from casegate_offline.training.boosting import Examples, margins_of, model_text, side_by_side
 from casegate_offline.training.features import column_features, profile_features
+from casegate_offline.training.sampling import Sample
 from casegate_offline.training.selection import (
     choose_groups,
     choose_size,
@@ -53,7 +57,7 @@ class Classifier:
     features: tuple[Feature, ...]
     model: str | None
     calibration: Calibration
-    #: For each row of the history, from a model that saw neither it nor any later label. NaN for
+    #: For each row of the sample, from a model that saw neither it nor any later label. NaN for
     #: the earliest rows, which have no such model.
     probabilities: Floats
     missing_shares: tuple[float, ...] = ()
@@ -64,30 +68,29 @@ class Classifier:
     usual_scores: Floats | None = None
 
 
-def fit_classifier(history: History, config: Config, progress: Progress) -> Classifier:
+def fit_classifier(sample: Sample, config: Config, progress: Progress) -> Classifier:
+    history = sample.rows
     if config.columns.probability:
-        auc = auc_of(history.evidence.targets, history.probabilities)
+        auc = auc_of(sample.evidence, history.probabilities)
         return Classifier((), None, Calibration(), history.probabilities, auc=auc)
-    known = history.evidence.known
-    labelled = history.take(known)
-    _check_labels((evidence := labelled.evidence).targets, config.columns)
+    fitted = np.flatnonzero(sample.weights)
+    labelled, evidence = history.take(fitted), sample.evidence[fitted]
+    _check_labels(evidence.targets, config.columns)
     progress("Choosing features")
-    offered = column_features(labelled, config) + profile_features(config)
-    statistics = profile_statistics(history, config)
-
-    def encode(features: tuple[Feature, ...], rows: Flags) -> Floats:
-        own = {name: matrix[rows] for name, matrix in statistics.items()}
-        return Encoder(features).encode_table(history.take(rows), own)
-
-    features, matrix = offered, encode(offered, known)
-    missing_shares = np.array([np.isnan(row).mean() for row in matrix]).round(6)
-    _hide_unusable(features, matrix)
+    offered = features = column_features(labelled, config) + profile_features(config)
+    encode = partial(_encode, history, profile_statistics(history, config, progress))
     if config.profiles:
-        untried = _reports_untried(labelled)
-        kept = choose_groups(offered, matrix, evidence, progress, reports_untried=untried)
-        features, matrix = tuple(compress(offered, kept)), matrix[kept]
-        missing_shares = missing_shares[kept]
-    examples = Examples(features, matrix, evidence)
+        features = choose_groups(
+            offered,
+            lambda span: _hide_unusable(offered, encode(offered, fitted[span])),
+            evidence,
+            progress,
+            reports_untried=_reports_untried(labelled),
+        )
+    matrix = encode(features, fitted)
+    missing = (np.average(np.isnan(row), weights=evidence.weights) for row in matrix)
+    missing_shares = np.fromiter(missing, float).round(6)
+    examples = Examples(features, _hide_unusable(features, matrix), evidence)
     size, trees = choose_size(examples, progress)
     folds = forward_folds(evidence.targets)
     booster, *fold_boosters = side_by_side(
@@ -96,12 +99,18 @@ def fit_classifier(history: History, config: Config, progress: Progress) -> Clas
         partial(progress, "Fitting the classifier"),
     )
 
-    margins, later = np.full(len(history), np.nan), np.flatnonzero(known)[folds[0].start :]
-    margins[later] = np.concatenate(list(map(examples.margins, reversed(fold_boosters), folds)))
-    if (unlabelled := ~known & (history.times >= history.times[later[0]])).any():
-        rows = _hide_unusable(features, encode(features, unlabelled)).T
-        margins[unlabelled] = booster.predict(rows, raw_score=True)
-    calibration = _calibrate(margins[later], history.take(later))
+    def margins_at(model: lightgbm.Booster, rows: Integers) -> Floats:
+        return margins_of(model, lambda span: encode(features, rows[span]), len(rows))
+
+    margins, later = np.full(len(history), np.nan), fitted[folds[0].start :]
+    is_known = history.evidence.known
+    starts = [*(fitted[fold.start] for fold in folds), len(history)]
+    for fold_booster, (start, end) in zip(reversed(fold_boosters), pairwise(starts), strict=True):
+        rows = start + np.flatnonzero(is_known[start:end])
+        margins[rows] = margins_at(fold_booster, rows)
+    if len(rows := np.flatnonzero(~is_known & (history.times >= history.times[later[0]]))):
+        margins[rows] = margins_at(booster, rows)
+    calibration = _calibrate(margins[later], history.times[later], sample.evidence[later])
     gains = booster.feature_importance("gain")
     facts = FitFacts(
         trees=booster.num_trees(),
@@ -119,14 +128,25 @@ def fit_classifier(history: History, config: Config, progress: Progress) -> Clas
                 100 * share,
             )
     probabilities, shares = calibration.probabilities(margins), tuple(missing_shares.tolist())
-    last = np.flatnonzero(known)[folds[-1].start :]
-    auc = auc_of(history.evidence.targets[last], probabilities[last])
+    last = fitted[folds[-1].start :]
+    auc = auc_of(sample.evidence[last], probabilities[last])
     # The bundle's own model is the better guide, where it has scored enough unlabelled days.
     after = probabilities[last[-1] + 1 :]
     usual = after if len(after) >= len(last) / 2 else probabilities[last[0] :]
+    usual = usual[-sample.latest :]
     return Classifier(
         features, model_text(booster), calibration, probabilities, shares, facts, auc, usual
     )
+
+
+def _encode(
+    history: History, statistics: Statistics, features: tuple[Feature, ...], rows: Integers
+) -> Floats:
+    encoder, matrix = Encoder(features), np.empty((len(features), len(rows)))
+    for span in spans(len(rows), SCORED_AT_ONCE):
+        own = rows[span]
+        matrix[:, span] = encoder.encode_table(history.take(own), rows_of(statistics, own))
+    return matrix
 
 
 def _check_labels(labels: Floats, columns: Columns) -> None:
@@ -194,15 +214,16 @@ def _warm_up_seconds(features: tuple[Feature, ...], labelled: History) -> dict[s
     return needs
 
 
-def _calibrate(margins: Floats, rows: History) -> Calibration:
+def _calibrate(margins: Floats, times: Floats, evidence: Evidence) -> Calibration:
     """Platt scaling, with more weight on the latest rows, which the days ahead resemble most."""
-    evidence, labels = rows.evidence, rows.evidence.targets
+    labels = evidence.targets
     # Days whose frauds are mostly unreported say little, so they make the others age more slowly.
-    elapsed = np.cumsum(np.diff(rows.times, prepend=rows.times[0]) * rows.completeness)
+    elapsed = np.cumsum(np.diff(times, prepend=times[0]) * evidence.completeness)
     weights = 0.5 ** ((elapsed[-1] - elapsed) / _HALF_LIFE_SECONDS)
     # Every row gets a base weight too, so that older frauds still count where frauds are few.
     weights += LEAST_OF_EACH_LABEL / max(labels.sum(), 1)
-    rate = min((weights @ labels + 0.5) / (weights @ rows.completeness + 1), 1 - 1e-6)
+    weights *= evidence.weights
+    rate = min((weights @ labels + 0.5) / (weights @ evidence.completeness + 1), 1 - 1e-6)
     slope, intercept = 0.0, float(np.log(rate / (1 - rate)))
     if 0 < labels.sum() < len(labels):
         centre = float(margins.mean())

@@ -11,6 +11,7 @@ from casegate_engine.schema.config import Config
 from casegate_engine.values.arrays import Cells
 from casegate_engine.values.cards import holds_card_number
 from casegate_engine.values.spelling import column_key, read_category
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.history import History
 from casegate_offline.history.suspects import holds_card_numbers, is_coded_category, objection
 from casegate_offline.progress import log
@@ -24,7 +25,7 @@ def column_features(history: History, config: Config) -> tuple[Feature, ...]:
     """The features of labelled rows, sorted so that the order of columns never matters."""
     kept = {column_key(name) for name in (*config.columns.keep, config.columns.amount)}
     in_profiles = {key for profile in config.profiles for key in profile.identity}
-    sample = history.take(slice(None, None, -(-len(history) // _ROWS_EXAMINED)))
+    sample = history.take(spread(len(history), _ROWS_EXAMINED))
     features = []
     for key, name in sorted(history.names.items()):
         cells = history.column(key)

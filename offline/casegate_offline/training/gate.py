@@ -58,7 +58,7 @@ def judge(candidate: tuple[Bundle, History], current: tuple[Bundle, History]) ->
             f"bundle {current[0].id} was fitted on the latest labelled days, so none is left to "
             "compare on; wait for later labels, or publish the candidate with `casegate publish`",
         )
-    if not np.array_equal(candidate[1].ids, current[1].ids):
+    if not np.array_equal(candidate[1].id_hashes, current[1].id_hashes):
         return GateResult(
             False,
             f"bundle {current[0].id} reads other rows from the file, by its [columns], "

@@ -15,6 +15,7 @@ from casegate_engine.values.daytime import HOUR
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.evaluation.uptime import find_uptime
 from casegate_offline.history.history import History, HistoryFile
+from casegate_offline.history.ids import IdIndex
 from casegate_offline.history.loading import read_history, reads_alike
 from casegate_offline.history.suspects import mixed_currencies
 from casegate_offline.progress import Progress, each_message_once, log, silent
@@ -163,7 +164,7 @@ def _as_read_by(bundle: Bundle, history: History, job: Job) -> History | None:
     with suppress(*(() if job.if_better else (CasegateError,))):
         theirs = read_history(job.file, bundle.config, known=bundle.manifest.spelling)
         theirs = _same_rows(theirs, history)
-        if not np.array_equal(theirs.ids, history.ids):
+        if not np.array_equal(theirs.id_hashes, history.id_hashes):
             return job.window.of(theirs, job.config.desk.timezone) if len(theirs) else theirs
         return replace(
             theirs,
@@ -175,5 +176,4 @@ def _as_read_by(bundle: Bundle, history: History, job: Job) -> History | None:
 
 
 def _same_rows(history: History, wanted: History) -> History:
-    ids = set(wanted.ids)
-    return history.take(np.array([each in ids for each in history.ids], bool))
+    return history.take(IdIndex(wanted.id_hashes).find(history.id_hashes) >= 0)

@@ -13,6 +13,7 @@ from casegate_engine.values.daytime import day_name
 from casegate_engine.values.spelling import column_key
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.history.history import Fate, History
+from casegate_offline.training.sampling import LATEST_ROWS
 
 # Frauds are missing if under this share of those expected are there, and if the Poisson deviance
 # of that is over the other figure, which is four standard deviations.
@@ -58,7 +59,8 @@ def stopped_as_good(history: History, current: Bundle) -> str | None:
     unexplained = (history.fates == Fate.UNDECIDED) & ~np.isnan(history.labels)
     if not unexplained.any():
         return None
-    scored = score(history.take(unexplained), current).days
+    latest = np.flatnonzero(unexplained)[-LATEST_ROWS:]
+    scored = score(history.take(latest), current).days
     rows, chances = scored.history.take(scored.declined), scored.probabilities[scored.declined]
     days, day_of_row = np.unique(rows.local_days(current.config.desk.timezone), return_inverse=True)
     found, expected = (
@@ -76,13 +78,15 @@ def stopped_as_good(history: History, current: Bundle) -> str | None:
 
 def labels_stop(history: History, config: Config) -> str | None:
     """Whether the latest labelled days have far less fraud than the days before."""
-    zone = config.desk.timezone
-    rows = history.take(history.evidence.known)
-    days, day_of_row = np.unique(rows.local_days(zone), return_inverse=True)
-    if len(days) < 2:
+    zone, evidence = config.desk.timezone, history.evidence
+    known = evidence.known
+    day_of_row = history.local_days(zone)[known]
+    if len(days := np.unique(day_of_row)) < 2:
         return None
+    day_of_row = np.searchsorted(days, day_of_row)
     found, seen = (
-        _from_each_day_on(day_of_row, each) for each in (rows.evidence.targets, rows.completeness)
+        _from_each_day_on(day_of_row, each[known])
+        for each in (evidence.targets, evidence.completeness)
     )
     earlier_rates = (found[0] - found[1:]) / (seen[0] - seen[1:])
     # A rate from under a third of the rows is too rough to judge the rest by.

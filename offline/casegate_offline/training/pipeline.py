@@ -26,6 +26,7 @@ from casegate_offline.evaluation.scored_days import ScoredDays
 from casegate_offline.evaluation.scoring import blindness
 from casegate_offline.evaluation.uptime import Uptime, find_uptime
 from casegate_offline.evaluation.usual_days import UsualDays
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.history import History
 from casegate_offline.history.suspects import CARD_NAME, holds_card_numbers
 from casegate_offline.progress import Progress, log, silent
@@ -35,6 +36,7 @@ from casegate_offline.training.arrivals import learn_plan_rates
 from casegate_offline.training.classifier import Classifier, fit_classifier
 from casegate_offline.training.features import profile_feature_name
 from casegate_offline.training.forced_reviews import plan_prices
+from casegate_offline.training.sampling import sample_of
 from casegate_offline.training.tuning import tune_baselines
 
 _LEAST_HOURS = 20
@@ -57,9 +59,10 @@ def build_bundle(
     _check_history(history, config)
     if config.labels:  # The bundle holds the curve that was learned.
         config = replace(config, labels=replace(config.labels, maturity=history.maturity))
-    classifier = fit_classifier(history, config, progress)
-    scored = ~np.isnan(classifier.probabilities)
-    days = ScoredDays(history.take(scored), classifier.probabilities[scored], config)
+    classifier = fit_classifier(sample := sample_of(history), config, progress)
+    latest, scored = classifier.probabilities[-sample.latest :], np.zeros(len(history), bool)
+    scored[-sample.latest :] = ~np.isnan(latest)
+    days = ScoredDays(history.take(scored), latest[~np.isnan(latest)], config)
     uptime = find_uptime(history.times, config.desk.timezone)
     if warning := blindness(days):
         log.warning("%s", warning)
@@ -102,12 +105,13 @@ def _check_history(history: History, config: Config) -> None:
             f"days, and check that {config.columns.time!r} holds seconds or dates with times. "
             "If it counts hours, give --time-unit hours."
         )
-    if len(np.unique(local_times(history.times, config.desk.timezone) % DAY)) <= 2:
+    some = history.take(spread(len(history)))
+    if len(np.unique(local_times(some.times, config.desk.timezone) % DAY)) <= 2:
         raise CasegateError(
             f"{config.columns.time!r} has dates but no times of day. Export it with the time, "
             'or name both columns, as `time = ["date", "clock"]`.'
         )
-    if CARD_NAME.search(column_key(config.columns.id)) and holds_card_numbers(history.ids):
+    if CARD_NAME.search(column_key(config.columns.id)) and holds_card_numbers(some.ids):
         raise CasegateError(
             f"The id column {config.columns.id!r} holds card numbers, and every decision shows its "
             "id. Name another column, or a new one with `number_rows = true`."

@@ -1,6 +1,6 @@
 """Chooses the profile statistics and the classifier's size, by walk-forward validation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -9,7 +9,7 @@ import numpy as np
 
 from casegate_engine.model.profiles.statistics import STATISTIC_PLACES, STATISTICS, Group
 from casegate_engine.model.scoring.features import Feature
-from casegate_engine.values.arrays import Flags, Floats
+from casegate_engine.values.arrays import Floats
 from casegate_offline.history.evidence import Evidence
 from casegate_offline.progress import Progress
 from casegate_offline.training.boosting import MAX_TREES, Examples, Fold, Size, side_by_side
@@ -72,12 +72,12 @@ def group_of(feature: Feature) -> Group | None:
 
 def choose_groups(
     features: Sequence[Feature],
-    matrix: Floats,
+    matrix_of: Callable[[slice], Floats],
     evidence: Evidence,
     progress: Progress,
     *,
     reports_untried: bool,
-) -> Flags:
+) -> tuple[Feature, ...]:
     """Which features to keep: those of columns, and the groups that lower the loss.
 
     A group is kept if adding it gains one standard error. Fraud reports come late, so the earlier
@@ -100,10 +100,11 @@ def choose_groups(
         folds = forward_folds(targets[latest], (0.7,))
     else:
         latest = slice(folds[-1].end)
+    matrix = matrix_of(latest)
 
     def try_groups(chosen: set[str | None]) -> _Trial:
         places = [place for place, group in enumerate(groups) if group in chosen]
-        some = Examples([features[p] for p in places], matrix[places, latest], evidence[latest])
+        some = Examples([features[p] for p in places], matrix[places], evidence[latest])
         return _trial(some, folds, _TRIAL_SIZE)
 
     with_base, *rest = side_by_side(try_groups, choices, partial(progress, "Trying the profiles"))
@@ -112,7 +113,7 @@ def choose_groups(
     needed = _CLEAR_HARM if reports_untried else _CLEAR_GAIN
     if has_reports and with_base.gain_over(rest[-1]) <= needed:
         kept.remove("fraud reports")
-    return np.array([group in kept for group in groups])
+    return tuple(each for each in features if group_of(each) in kept)
 
 
 def _trial(examples: Examples, folds: Sequence[Fold], size: Size) -> _Trial:

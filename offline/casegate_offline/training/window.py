@@ -7,6 +7,7 @@ import numpy as np
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.schema.defaults import DEFAULT_CHECK_DAYS
 from casegate_engine.values.errors import CasegateError
+from casegate_offline.history.files.pieces import compacted
 from casegate_offline.history.history import History
 
 
@@ -28,11 +29,12 @@ class Window:
         """Chargebacks come late, so the latest days count for arrivals and prices only."""
         days = history.local_days(zone)
         settled = days.max() - self.label_delay_days
-        history = replace(
-            history,
-            labels=np.where(days <= settled, history.labels, np.nan),
-            assumed=np.where(days <= settled, history.assumed, np.nan),
-        )
+        if self.label_delay_days:
+            history = replace(
+                history,
+                labels=np.where(days <= settled, history.labels, np.nan),
+                assumed=compacted(np.where(days <= settled, history.assumed, np.nan)),
+            )
         return history.take(days > settled - self.last_days) if self.last_days else history
 
     def hold_out(self, history: History, zone: str, current: Bundle) -> tuple[History, History]:

@@ -8,6 +8,8 @@ import polars as pl
 from casegate_engine.values.spelling import MISSING, DecimalMark, currency_of, read_spelled_number
 
 _MAX_JUNK_SHARE = 0.05
+# A column is looked at no further once this many values, and most of them, are not numbers.
+_SURELY_TEXT = 50_000
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _PLAIN_WITH_COMMA = r"^[+-]?[0-9]+,[0-9]+$"
 _MARKS: tuple[DecimalMark, ...] = (".", ",")
@@ -34,6 +36,8 @@ class Survey:
         return self.junk <= _MAX_JUNK_SHARE * self.values
 
     def add(self, column: pl.Series) -> None:
+        if self.junk > max(_SURELY_TEXT, self.values / 2):
+            return
         column = column.drop_nulls()
         self.values += len(column)
         numbers = column.cast(pl.Float64, strict=False)

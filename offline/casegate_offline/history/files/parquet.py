@@ -3,6 +3,7 @@
 A nested field is named by its dotted path.
 """
 
+import io
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ from casegate_offline.history.files.flaws import Flaws, note_long_lists
 from casegate_offline.history.files.text import FileSource
 from casegate_offline.progress import log
 
-_CHUNK_CELLS = 20_000_000
+_CHUNK_CELLS = 4_000_000
 _OPENED = pl.Struct, pl.List, pl.Array
 
 
@@ -28,7 +29,8 @@ class Parquet:
         self._source = source
         self.flaws = Flaws(str(source), "row")
         with source.open() as stream:
-            self._scan = pl.scan_parquet(stream.read())
+            is_plain = isinstance(stream, io.BufferedReader)  # Otherwise it is unpacked in memory.
+            self._scan = pl.scan_parquet(source.path if is_plain else stream.read(), glob=False)
         while nested := {n: k for n, k in self._schema().items() if isinstance(k, _OPENED)}:
             for name, kind in nested.items():
                 self._scan = self._opened(name, kind)

@@ -39,7 +39,7 @@ def read_records(
                     yield msgspec.convert(given, kind, strict=False)
                 except ValueError as error:
                     flaws.add(number, str(error))
-        if len(flaws.found) > max(1, number / 2):
+        if len(flaws) > max(1, number / 2):
             raise CasegateError(
                 f"{file} does not hold records. Give the JSON Lines that `casegate export` or "
                 f"`casegate decide` wrote.\n{flaws.listing()}"

@@ -92,6 +92,8 @@ def _is_zip(path: Path) -> bool:
 
 
 def is_workbook(source: FileSource) -> bool:
+    if source.path.is_dir():
+        return False
     with source.open() as stream:
         if (start := peek(stream, 4)) != b"PK\x03\x04":
             return start == _OLD_WORKBOOK

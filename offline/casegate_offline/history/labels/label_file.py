@@ -1,15 +1,19 @@
 """`--labels`: a second file of labels or of chargebacks, joined to a history by id."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from casegate_engine.model.profiles.keys import EMPTY
 from casegate_engine.schema.config import Config, Spelling
-from casegate_engine.values.arrays import Cells, Floats
+from casegate_engine.values.arrays import Floats
 from casegate_engine.values.errors import CasegateError, quoted
-from casegate_engine.values.spelling import column_key, read_id, read_truth
+from casegate_engine.values.spelling import column_key, read_truth
+from casegate_offline.history.files.pieces import Stored, spread
 from casegate_offline.history.files.table import RawTable, TableFile
 from casegate_offline.history.history import History
+from casegate_offline.history.ids import IdIndex, read_ids, repeats_in
 from casegate_offline.history.labels.cells import read_labels, read_report_times, report_time_key
 from casegate_offline.progress import log
 
@@ -23,25 +27,22 @@ def join_labels(
     """
     columns, key = config.columns, column_key(config.columns.id)
     table = file.read(text=file.names.keys() - {report_time_key(config)})
-    ids = np.array([read_id(text) for text in table.columns[key]], object)
-    labels, unlisted = _labels_in(table, config)
-    for row in np.flatnonzero(~ids.astype(bool) | (labels < 0)).tolist():
-        name = columns.label if ids[row] else columns.id
-        text = table.columns[column_key(name)][row]
-        table.flaws.add(table.lines[row], f"{name} is {quoted(text)}")
-    if len(table.flaws.found) > max(1, len(ids) / 5):
+    ids, (labels, unlisted) = read_ids(table.columns[key]), _labels_in(table, config)
+    for name, is_bad in ((columns.id, ids == EMPTY), (columns.label, labels < 0)):
+        table.flag(is_bad, partial(_describe, table, name))
+    if len(table.flaws) > max(1, len(ids) / 5):
         raise CasegateError(
-            f"{file.source}: {len(table.flaws.found):,} rows are unusable. Mend them, or list the "
+            f"{file.source}: {len(table.flaws):,} rows are unusable. Mend them, or list the "
             f"labels that mean fraud as `fraud_values` under [columns].\n{table.flaws.listing()}"
         )
     table.flaws.warn("left out as unusable")
     times = read_report_times(table, config, spelling, history.spelling)
     # Of the rows with one id, the first report of fraud counts, and else the first known label.
-    order = np.lexsort((times, -labels))[::-1]
-    order = order[~np.isin(table.lines[order], list(table.flaws.found))]
-    places = dict(zip(ids[order], order.tolist(), strict=True))
-    rows = np.array([places.get(each, -1) for each in history.ids])
-    _check_match(table, config, int(np.sum(rows >= 0)), len(places), len(history))
+    order = np.lexsort((times, -labels))
+    order = order[~table.is_flawed[order]]
+    rows = np.append(order, -1)[IdIndex(ids[order]).find(history.id_hashes)]
+    listed = len(order) - len(repeats_in(ids[order])[0])
+    _check_match(table, config, int(np.sum(rows >= 0)), listed, len(history))
 
     found, found_at = np.append(labels, np.nan)[rows], np.append(times, np.nan)[rows]
     stands = np.isnan(found) | ((history.labels == 1) & (found == 0))
@@ -54,7 +55,11 @@ def join_labels(
     )
 
 
-def _labels_in(table: RawTable, config: Config) -> tuple[Floats, float]:
+def _describe(table: RawTable[Stored], name: str, row: int) -> str:
+    return f"{name} is {quoted(table.cell(column_key(name), row))}"
+
+
+def _labels_in(table: RawTable[Stored], config: Config) -> tuple[Floats, float]:
     """Each row's label, and that of an id which the file does not list."""
     columns = config.columns
     if (cells := table.columns.get(column_key(columns.label))) is None:
@@ -68,16 +73,18 @@ def _labels_in(table: RawTable, config: Config) -> tuple[Floats, float]:
             )
         return np.ones(len(table.lines)), 0.0
     # An id that is not listed is like an empty cell, and a list of frauds leaves out the good.
-    with_empty = np.append(cells, np.array([None]))
+    with_empty = np.append(cells[:], np.array([None]))
     labels = read_labels(with_empty, columns.fraud_values, columns.unknown_values)
     return labels[:-1], 0.0 if (labels[:-1] == 1).all() else float(labels[-1])
 
 
-def _holds_yes_and_no(cells: Cells) -> bool:
-    return set(map(read_truth, set(cells.tolist()) - {None})) == {True, False}
+def _holds_yes_and_no(cells: Stored) -> bool:
+    return set(map(read_truth, set(cells[spread(len(cells))]) - {None})) == {True, False}
 
 
-def _check_match(table: RawTable, config: Config, matched: int, listed: int, rows: int) -> None:
+def _check_match(
+    table: RawTable[Stored], config: Config, matched: int, listed: int, rows: int
+) -> None:
     source, label = table.flaws.source, config.columns.label
     if not listed:
         log.warning("%s has no rows, so it marks no payment as fraud.", source)

@@ -8,6 +8,7 @@ from casegate_engine.schema.config import Config, Maturity
 from casegate_engine.values.arrays import Floats
 from casegate_engine.values.daytime import DAY
 from casegate_engine.values.errors import CasegateError
+from casegate_offline.history.files.pieces import compacted, constant
 from casegate_offline.history.history import Fate, History
 from casegate_offline.progress import log
 
@@ -22,12 +23,14 @@ _NOTABLE_TAIL = 0.03
 
 def with_label_times(history: History, config: Config) -> History:
     """Say when each label reached the profiles, which is never unless `[labels]` times them."""
-    settings, labelled_at = config.labels, np.full(len(history), np.nan)
-    stated = np.maximum(history.reported_at, history.times)
+    settings, labelled_at = config.labels, constant(np.nan, len(history))
+    stated = compacted(np.maximum(history.reported_at, history.times))
     if settings and settings.are_timed:
         usual = np.nan if settings.after_days is None else settings.after_days * DAY
         sent = history.labels == 1 if settings.reported == "fraud" else ~np.isnan(history.labels)
-        labelled_at[sent] = np.where(np.isnan(stated), history.times + usual, stated)[sent]
+        labelled_at = history.times + usual
+        np.copyto(labelled_at, stated, where=~np.isnan(stated))
+        labelled_at[~sent] = np.nan
     return replace(history, reported_at=stated, labelled_at=labelled_at)
 
 
@@ -43,12 +46,10 @@ def with_maturity(history: History, config: Config) -> History:
     curve = config.labels.maturity if config.labels else None
     history = replace(history, maturity=_learn(history) if curve == "learned" else curve)
     reported, catch_rate = shares_reported(history), config.costs.catch_rate if config.costs else 1
-    completeness = np.select(
-        [np.isin(history.fates, (Fate.CLEARED, Fate.CAUGHT)), history.fates == Fate.DECLINED],
-        [catch_rate + (1 - catch_rate) * reported, 1.0],
-        reported,
-    )
-    return replace(history, completeness=completeness)
+    is_judged = (history.fates == Fate.CLEARED) | (history.fates == Fate.CAUGHT)
+    reported[is_judged] = catch_rate + (1 - catch_rate) * reported[is_judged]
+    reported[history.fates == Fate.DECLINED] = 1.0
+    return replace(history, completeness=compacted(reported))
 
 
 def shares_reported(history: History) -> Floats:

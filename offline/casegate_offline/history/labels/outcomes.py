@@ -4,13 +4,14 @@ A payment is *stopped* if it was declined, or if an analyst found it to be fraud
 is never charged back, so the team's table shows it as good. It must not be learned as that.
 """
 
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import numpy as np
 
 from casegate_engine.schema.config import Config
-from casegate_engine.values.arrays import Cells, Flags, Floats, Integers
+from casegate_engine.values.arrays import Flags, Floats, Integers
+from casegate_offline.history.files.pieces import as_slice
 from casegate_offline.history.history import Fate, History
 
 
@@ -18,9 +19,9 @@ from casegate_offline.history.history import Fate, History
 class Outcomes:
     """Each array has an entry for every row of a history. A number that does not apply is NaN."""
 
-    #: The probability and the bundle of its decision, if it had one.
+    #: The probability and the bundle of its decision, if it had one. Bundles go by their numbers.
     probabilities: Floats
-    bundles: Cells
+    bundles: Integers
     #: At once, or when its case expired.
     declined: Flags
     reviewed: Flags
@@ -31,23 +32,27 @@ class Outcomes:
     verdict_times: Floats
     #: On a spot check, and on a decline that could have been drawn for one.
     spot_check_probabilities: Floats
+    #: By the id of a bundle, its number.
+    bundle_numbers: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, rows: int) -> Self:
         """As if no row had been decided."""
         return cls(
             probabilities=np.full(rows, np.nan),
-            bundles=np.full(rows, "", object),
+            bundles=np.zeros(rows, np.int32),
             declined=np.zeros(rows, bool),
             reviewed=np.zeros(rows, bool),
             waited=np.zeros(rows),
-            verdicts=np.full(rows, np.nan),
+            verdicts=np.full(rows, np.nan, np.float32),
             verdict_times=np.full(rows, np.nan),
             spot_check_probabilities=np.full(rows, np.nan),
         )
 
     def take(self, rows: Flags | Integers | slice) -> Self:
-        return replace(self, **{each.name: getattr(self, each.name)[rows] for each in fields(self)})
+        by_row = {n: each for n, each in vars(self).items() if isinstance(each, np.ndarray)}
+        rows = as_slice(rows)
+        return replace(self, **{name: cast(Any, each[rows]) for name, each in by_row.items()})
 
     @property
     def decided(self) -> Flags:
@@ -66,21 +71,18 @@ def with_outcomes(history: History, outcomes: Outcomes, config: Config) -> Histo
     """
     caught, cleared = outcomes.verdicts == 1, outcomes.verdicts == 0
     assumed = outcomes.declined & (history.labels != 1)
-    labels = np.select(
-        [caught, assumed, cleared & np.isnan(history.labels)], [1.0, np.nan, 0.0], history.labels
-    )
+    labels = history.labels.copy()
+    labels[cleared & np.isnan(labels)], labels[assumed], labels[caught] = 0.0, np.nan, 1.0
     labelled_at = np.where(labels == history.labels, history.labelled_at, np.nan)
     if config.profiles_take_labels:
-        labelled_at[caught] = np.fmin(labelled_at, outcomes.verdict_times)[caught]
-    fates = np.select(
-        [caught, cleared, outcomes.declined, outcomes.decided],
-        [Fate.CAUGHT, Fate.CLEARED, Fate.DECLINED, Fate.PASSED],
-        history.fates,
-    )
+        labelled_at[caught] = np.fmin(labelled_at[caught], outcomes.verdict_times[caught])
+    fates = history.fates.copy()
+    fates[outcomes.decided], fates[outcomes.declined] = Fate.PASSED, Fate.DECLINED
+    fates[cleared], fates[caught] = Fate.CLEARED, Fate.CAUGHT
     return replace(
         history,
         labels=labels,
-        labelled_at=np.maximum(labelled_at, history.times),
+        labelled_at=np.maximum(labelled_at, history.times, out=labelled_at),
         assumed=np.where(assumed, outcomes.probabilities, history.assumed),
-        fates=fates.astype(np.int8),
+        fates=fates,
     )

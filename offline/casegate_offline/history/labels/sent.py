@@ -8,7 +8,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from casegate_engine.model.profiles.keys import Hashes, hash_texts, mix
+from casegate_engine.model.profiles.keys import Hashes, mix
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.history.history import History
 
@@ -66,4 +66,4 @@ class SentLabels:
 
 
 def _hashes_of(rows: History) -> Hashes:
-    return np.asarray(mix(hash_texts(rows.ids.tolist()), (rows.labels == 1).astype(np.uint64)))
+    return np.asarray(mix(rows.id_hashes, (rows.labels == 1).astype(np.uint64)))

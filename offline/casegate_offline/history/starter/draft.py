@@ -11,7 +11,7 @@ import numpy as np
 from msgspec import structs
 
 from casegate_engine.schema.config import Spelling
-from casegate_engine.values.arrays import Floats
+from casegate_engine.values.arrays import Cells, Floats
 from casegate_engine.values.daytime import DAY
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import column_key
@@ -38,6 +38,7 @@ _NOTES = {
 _MEAN_REVIEW_SECONDS, _REVIEWED_SHARE = 0.75 * 300 + 0.2 * 600 + 0.05 * 900, 0.2
 _LARGEST_SUGGESTED_TEAM = 50
 _ROWS_EXAMINED = 100_000
+_MOST_ROWS, _MOST_CELLS = 2_000_000, 300_000_000
 _TEMPLATE = """\
 # A start for {file}, guessed from its {rows:,} rows. Check each line.
 
@@ -196,9 +197,13 @@ def _roles_in(source: FileSource, spelling: Spelling) -> Roles:
     return found[best]
 
 
-def _read(source: FileSource, spelling: Spelling) -> RawTable:
+def _read(source: FileSource, spelling: Spelling) -> RawTable[Cells]:
     file = TableFile(source, spelling)
-    table = file.read(identifiers=[key for key in file.names if key.endswith(("id", "number"))])
+    identifiers = [key for key in file.names if key.endswith(("id", "number"))]
+    most_rows = min(_MOST_ROWS, _MOST_CELLS // max(len(file.names), 1))
+    table = file.read(identifiers=identifiers, first_rows=most_rows)
+    if len(table) == most_rows:
+        log.info("The draft and its counts come from the first %s rows.", f"{most_rows:,}")
     if not len(table):
         raise CasegateError(f"{source} has a header but no rows. Export some.")
     return table
@@ -215,7 +220,7 @@ def _string(text: str) -> str:
     return json.dumps(text, ensure_ascii=not text.isprintable())
 
 
-def _value(table: RawTable, keys: list[str]) -> str:
+def _value(table: RawTable[Cells], keys: list[str]) -> str:
     quoted_names = ", ".join(_string(table.names[key]) for key in keys)
     return quoted_names if len(keys) == 1 else f"[{quoted_names}]"
 
@@ -243,7 +248,7 @@ def _role_lines(roles: Roles, role: str) -> Iterator[str]:
         yield "# amount_scale = 0.01  # if amounts are in cents"
 
 
-def _open_question(table: RawTable, role: str, guess: Guess) -> Iterator[str]:
+def _open_question(table: RawTable[Cells], role: str, guess: Guess) -> Iterator[str]:
     shown = {_value(table, each.keys): each.doubts for each in guess.others[:8]}
     candidates = f"the candidates are {', '.join(shown)}" if shown else "no column fits"
     doubts = [f"{name} {', and '.join(each)}." for name, each in shown.items() if each]
@@ -281,13 +286,13 @@ def _currencies(roles: Roles) -> tuple[list[str], str]:
     return [f"currency = {_string(name)}"], _CURRENCIES.format(rates)
 
 
-def _as_written(table: RawTable, key: str, words: list[str]) -> str:
+def _as_written(table: RawTable[Cells], key: str, words: list[str]) -> str:
     texts = [each.strip() for each in dict.fromkeys(table.columns[key]) if isinstance(each, str)]
     written = (next((text for text in texts if text.casefold() == word), word) for word in words)
     return ", ".join(map(_string, written))
 
 
-def _times(table: RawTable, roles: Roles, spelling: Spelling) -> Floats:
+def _times(table: RawTable[Cells], roles: Roles, spelling: Spelling) -> Floats:
     if not (keys := roles.guesses["time"].keys):
         return np.full(len(table.lines), np.nan)
     where = f"{table.flaws.source}: {table.names[keys[0]]!r}"
@@ -306,7 +311,7 @@ def _rows_per_day(times: Floats) -> float:
     return len(times) / (len(days) or 30)
 
 
-def _class_bounds(table: RawTable, roles: Roles) -> tuple[float, float]:
+def _class_bounds(table: RawTable[Cells], roles: Roles) -> tuple[float, float]:
     keys = roles.guesses["amount"].keys
     amounts = table.columns[keys[0]] if keys else np.empty(0)
     amounts = amounts[np.isfinite(amounts) & (amounts > 0)]

@@ -22,7 +22,7 @@ _LINKING_POINTS = 10
 class Roles:
     """The guesses for one file."""
 
-    def __init__(self, table: RawTable) -> None:
+    def __init__(self, table: RawTable[Cells]) -> None:
         self.table, self._sample = table, Sample(table)
         self.guesses: dict[str, Guess] = {}
         times = TimeColumns(self._sample)

@@ -14,7 +14,7 @@ _EXAMINED = 2000
 class Sample:
     """Columns go by `column_key`. Those with no value in the sample are left out."""
 
-    def __init__(self, table: RawTable) -> None:
+    def __init__(self, table: RawTable[Cells]) -> None:
         self.table = table
         every = math.ceil(len(table) / _EXAMINED)
         rows = {key: cells[::every] for key, cells in table.columns.items()}

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from casegate_engine.model.profiles.keys import EMPTY
 from casegate_engine.values.arrays import Floats
 from casegate_engine.values.daytime import DAY, day_name
 from casegate_engine.values.errors import quoted
 from casegate_engine.values.spelling import read_id
+from casegate_offline.history.ids import hash_ids
 from casegate_offline.history.labels.later_rows import fold_in_later_frauds
 from casegate_offline.history.starter.roles import Roles
 from casegate_offline.history.times import strays
@@ -21,10 +23,11 @@ def summary(roles: Roles, times: Floats, left_out: Sequence[str]) -> Iterator[st
 
     is_report = np.zeros(len(table), bool)
     if ids is not None:
-        texts = np.array(list(map(read_id, ids.tolist())), object)
-        texts[~roles.has_amount & (labels != 1)] = None
-        is_report = np.logical_or(*fold_in_later_frauds(texts, times, labels, times.copy()))
-    is_dated = ~np.isnan(times) & ~strays(times)
+        hashes = hash_ids(list(map(read_id, ids.tolist())))
+        hashes[~roles.has_amount & (labels != 1)] = EMPTY
+        is_report = np.logical_or(*fold_in_later_frauds(hashes, times, labels, times.copy()))
+    is_dated = ~np.isnan(times)
+    is_dated &= ~strays(times, is_dated)
     rows = roles.has_amount & ~is_report & (is_dated | ~is_dated.any())
     repeats = 0 if ids is None else int(rows.sum()) - len(set(ids[rows].tolist()))
     parts = [f"{rows.sum() - repeats:,} payments"]

@@ -57,7 +57,7 @@ def list_(
 
     \b
     Example:
-      casegate list add card c81 --action decline --broker localhost:9092
+      casegate list add card_id c81 --action decline --broker localhost:9092
     """
     from casegate_engine.model.bundle.catalog import check_desk_name
     from casegate_engine.operations.listing import DeskLists
@@ -72,10 +72,14 @@ def list_(
     ends_at = read_time_option("--until", until, {"never": math.inf}) if until else math.inf
     connection, topics = security.connection(broker), Topics(prefix)
     lists = DeskLists(connection, topics, desk)
-    if verb == "show":
-        return say(
-            f"{column} {quoted(value)} {_in_words(lists.look_up(column, value), lists.clock)}"
-        )
+    if verb in ("add", "load"):
+        lists.check_column(column)
+    elif lists.state is None:
+        raise CasegateError(f"No worker has served desk {desk!r} yet. Check --desk and --prefix.")
+    else:
+        found = lists.look_up(column, value)
+        if verb == "show" or (found is None and running_workers(connection, topics)):
+            return say(f"{column} {quoted(value)} {_in_words(found, lists.clock)}")
     if ends_at <= lists.clock:
         raise CasegateError(
             f"--until is past, as it is {_moment(lists.clock)} on the desk's clock."

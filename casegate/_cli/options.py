@@ -29,7 +29,10 @@ if TYPE_CHECKING:
     from casegate_offline.history.history import HistoryFile
 
 File = Annotated[
-    Path, Argument(metavar="FILE", help="Transactions: CSV, Parquet, Excel or JSON Lines.")
+    Path,
+    Argument(
+        metavar="FILE", help="Transactions: CSV, Parquet, Excel or JSON Lines, or a folder of such."
+    ),
 ]
 StoreFolder = Annotated[Path, Option("--store", metavar="DIR", help="The folder of bundles.")]
 OptionalStore = Annotated[

@@ -59,11 +59,11 @@ class Gateway:
         routes = map(self._metrics.counted, guarded)
         try:
             async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(each.run()) for each in (self._link, self.review)]
+                linking, tending = (group.create_task(e.run()) for e in (self._link, self.review))
                 async with listening(routes, self._host, self._port, self._deadline_seconds + 1):
                     yield
-                await self.review.send_verdicts_now()
-                for task in tasks:
-                    task.cancel()
+                tending.cancel()
+                await self.review.close()
+                linking.cancel()
         except ExceptionGroup as failure:
             raise first_cause(failure) from None

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import time
 
 import msgspec
@@ -15,8 +16,11 @@ from casegate_engine.streaming.kafka.sender import send_events
 from casegate_engine.streaming.kafka.state_topic import read_saved
 from casegate_engine.streaming.kafka.topics import Topics, home_partition, served_partitions
 from casegate_engine.values.errors import CasegateError
+from casegate_engine.values.spelling import column_key
 
 _PATIENCE_SECONDS = 5
+
+log = logging.getLogger("casegate")
 
 
 class DeskLists:
@@ -27,8 +31,24 @@ class DeskLists:
         saved, self._letters_end = run_reading(self._read(states_only=True), "list")
         if saved and saved.head.moved:
             raise CasegateError(f"The desks have moved. Give --prefix {saved.head.moved.prefix}.")
+        #: None until a worker has given the desk an event.
+        self.state = saved.states.get(desk) if saved else None
         #: The desk's own time, which need not be the wall clock's.
-        self.clock = saved.states[desk].clock if saved and desk in saved.states else 0.0
+        self.clock = self.state.clock if self.state else 0.0
+
+    def check_column(self, column: str) -> None:
+        """A list on a column that transactions lack would block nothing, and say nothing."""
+        profiles = [each.settings for each in self.state.profiles] if self.state else []
+        if any(column_key(column) in map(column_key, each.columns) for each in profiles):
+            return
+        for each in (e for e in profiles if column_key(e.name) == column_key(column)):
+            raise CasegateError(
+                f"{column!r} is the name of a profile. List by its column, such as "
+                f"{each.columns[0]!r}."
+            )
+        log.info(
+            "No profile uses %r, so check that transactions have a field of that name.", column
+        )
 
     def look_up(self, column: str, value: str) -> Listing | None:
         saved, _ = run_reading(self._read(states_only=False), "list")
@@ -52,27 +72,27 @@ class DeskLists:
 
     async def _read(self, *, states_only: bool) -> tuple[Saved | None, int]:
         topics = self._topics
-        async with open_log(self._connection) as log:
-            saved, _ = await read_saved(log, topics.state, self._home, states_only=states_only)
-            return saved, (await log.span(topics.dead_letters, self._home))[1]
+        async with open_log(self._connection) as reader:
+            saved, _ = await read_saved(reader, topics.state, self._home, states_only=states_only)
+            return saved, (await reader.span(topics.dead_letters, self._home))[1]
 
     async def _outcome(self) -> list[DeadLetter] | None:
         """The dead letters since the events were sent, or None if no worker gets that far."""
         topic, letters = self._topics.dead_letters, list[DeadLetter]()
-        async with open_log(self._connection) as log:
-            if not await self._await_worker(log):
+        async with open_log(self._connection) as reader:
+            if not await self._await_worker(reader):
                 return None
-            _, end = await log.span(topic, self._home)
-            async for records in log.read(topic, self._home, self._letters_end, end):
+            _, end = await reader.span(topic, self._home)
+            async for records in reader.read(topic, self._home, self._letters_end, end):
                 letters += (msgspec.json.decode(each.value, type=DeadLetter) for each in records)
         return letters
 
-    async def _await_worker(self, log: Log) -> bool:
-        _, end = await log.span(self._topics.events, self._home)
+    async def _await_worker(self, reader: Log) -> bool:
+        _, end = await reader.span(self._topics.events, self._home)
         position, moved_at = -1, time.monotonic()
         while position < end and time.monotonic() - moved_at < _PATIENCE_SECONDS:
             await asyncio.sleep(0.1)
-            saved, _ = await read_saved(log, self._topics.state, self._home, states_only=True)
+            saved, _ = await read_saved(reader, self._topics.state, self._home, states_only=True)
             if saved and saved.head.next_offset > position:
                 position, moved_at = saved.head.next_offset, time.monotonic()
         return position >= end

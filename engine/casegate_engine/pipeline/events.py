@@ -296,8 +296,8 @@ def _read_list_change(row: Row, time: float, bundle: Bundle) -> ListChange | Val
     if not bundle.config.costs:
         return ValidationError("bad_list", f"a list needs [costs] to {action}; train with those")
     until = math.inf if row.get("until") is None else bundle.time_format.read_event(row["until"])
-    if until is None:
-        return _refuse("bad_list", "until", row["until"], "a time, or leave it out")
+    if until is None or until <= time:
+        return _refuse("bad_list", "until", row["until"], "a later time, or leave it out")
     return ListChange(key, Listing(column.strip(), action, time, until, read_id(row.get("by"))))
 
 

@@ -40,10 +40,7 @@ def read_tokens(path: Path) -> list[Token]:
         tokens = msgspec.convert(tomllib.loads(text.replace("\r\n", "\n")), _File).tokens
     except (OSError, ValueError) as error:
         # A parser's own words could repeat a token that was written in the wrong place.
-        place = re.search(r"at (line \d+|`\$[^`]*`)", str(error))
-        cause = (
-            getattr(error, "strerror", None) or f"it is wrong {place[0] if place else 'as a whole'}"
-        )
+        cause = getattr(error, "strerror", None) or f"it is wrong {_place_in(str(error))}"
         raise CasegateError(
             f"Cannot read {path}: {cause}. Give a TOML file of [[tokens]], each with a name, a "
             "token, and the role sender, analyst or lead."
@@ -59,6 +56,13 @@ def read_tokens(path: Path) -> list[Token]:
     if not 0 < len({each.secret for each in tokens}) == len(tokens):
         raise CasegateError(f"{path} lists no token, or one twice. Give each holder their own.")
     return tokens
+
+
+def _place_in(message: str) -> str:
+    if entry := re.search(r"at `\$\.tokens\[(\d+)\]\.?(\w*)", message):
+        return f"in {f'the {entry[2]} of ' * bool(entry[2])}entry {int(entry[1]) + 1}"
+    line = re.search(r"at line \d+", message)
+    return line[0] if line else "as a whole"
 
 
 class _Cookie(NamedTuple):

@@ -33,7 +33,7 @@ class Uptime:
         """(days, bins) how many of `times` fall in each. A rounded time is shared out."""
         offsets = range(0, self.rounded_to_seconds, BIN_SECONDS)
         pieces = (times[span] + each for span in spans(len(times)) for each in offsets)
-        return np.asarray(sum(map(self._count, pieces))) / len(offsets)
+        return np.asarray(sum(map(self._count, pieces)) / len(offsets))
 
     def _count(self, times: Floats) -> Floats:
         days, seconds = np.divmod(local_times(times, self.zone), DAY)

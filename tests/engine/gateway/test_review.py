@@ -9,9 +9,9 @@ from playwright.sync_api import expect
 from casegate_engine.desk.state import DeskState
 from casegate_engine.gateway.review.head_count import HeadCount
 from tests.support.browser import HOSTILE, assert_fits, watched_pages
-from tests.support.bundles import COSTS, payment, profiled_bundle, store_of
+from tests.support.bundles import COSTS, bundle_of, payment, profiled_bundle, store_of
 from tests.support.commands import run
-from tests.support.gateway import TOKENS, tokens_file
+from tests.support.gateway import TOKENS, tokens_file, trial_gateway
 from tests.support.rig import wait_until
 
 CARDS = "4111111111111111", "5555555555554444", "378282246310005"
@@ -128,7 +128,7 @@ def test_a_verdict_outlasts_the_gateway_and_the_browser_and_a_late_one_is_told_s
         page.get_by_role("alert").get_by_text("cannot be reached").wait_for()
         page.close()
         assert not rig.records(rig.topics.completions)
-        rig.gateway(port=gateway.port).ready()
+        gateway = rig.gateway(port=gateway.port).ready()
         page = sign_on(open_page(page.context), url, "ana")
         news(page, "Case a is recorded as fraud.")
 
@@ -137,11 +137,33 @@ def test_a_verdict_outlasts_the_gateway_and_the_browser_and_a_late_one_is_told_s
         page.keyboard.press("g")
         rig.send([{"_event": "tick", "time": 100_000}])
         news(page, "Case b expired. Your verdict came too late.")
-        page.get_by_role("button", name="Sign off").click()
+
+        rig.send([case("c", 2) | {"at": 100_000}])
+        assert shown_case(page) == "c"
+        page.keyboard.press("f")
+        page.get_by_text("to undo").wait_for()
+        page.route("**/turn", lambda route: route.abort(), times=2)
+        page.keyboard.press("u")
+        page.get_by_role("alert").get_by_text("cannot be reached").wait_for()
+        news(page, "Your verdict is undone.")
+        gateway.stop()
         await_head_count(rig, 0)
     rig.verify()
     ended = rig.records(rig.topics.completions)
     assert [(e["id"], e["verdict"]) for e in ended] == [("a", "fraud"), ("b", None)]
+
+
+@pytest.mark.long
+def test_a_verdict_in_the_last_seconds_is_sent_at_once_and_counts(tmp_path):
+    store = store_of(tmp_path / "store", default=bundle_of(costs=COSTS))
+    with trial_gateway(store, tmp_path) as gateway:
+        gateway.call("/review/turn", {"name": "ana"})
+        gateway.call("/v1/decisions", payment("a", 100, 90, 0.3))
+        gateway.call("/v1/decisions", payment("later", 897, p=0))
+        _, view = gateway.call("/review/turn", {"name": "ana", "case": "a", "action": "fraud"})
+        assert (view["verdict"], view["undo_seconds"]) == ("fraud", 0)
+        ended = wait_until(lambda: gateway.call("/v1/decisions/a")[1].get("completion"), "its end")
+    assert ended["verdict"] == "fraud"
 
 
 def test_a_gateway_takes_over_from_one_that_has_fallen_silent():

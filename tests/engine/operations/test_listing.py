@@ -5,7 +5,7 @@ import pytest
 from casegate_engine.streaming.kafka.topics import Topics
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.history.files.value_list import read_values
-from tests.support.bundles import COSTS, bundle_of, payment, store_of
+from tests.support.bundles import COSTS, bundle_of, payment, profiled_bundle, store_of
 from tests.support.commands import run
 
 CARD = "4111111111111111"
@@ -23,6 +23,8 @@ def test_listings_act_at_once_and_outlast_a_restart_and_a_migrate(rig_for, tmp_p
     (file := tmp_path / "cards.txt").write_text("card\nc1\n\nc2\nc3\n")
     assert "has put 3 values to review" in list_("load", "card", file, "--action", "review")
     assert "has taken 1 value off" in list_("remove", "card", "C2")
+    assert "'C2' is not listed" in list_("remove", "card", "C2")
+    assert "Check --desk" in list_("show", "card", "c1", "--desk", "typo", status=2)
     assert "needs [costs]" in list_("add", "card", "c1", "--desk", "plain", status=2)
     rig.send([payment(1, 100, p=0, card=int(CARD))])
     rig.verify()
@@ -44,8 +46,19 @@ def test_listings_act_at_once_and_outlast_a_restart_and_a_migrate(rig_for, tmp_p
     assert found == [("decline", "list"), ("review", "list"), ("approve", "no_value")]
 
 
-def test_a_file_of_values_may_have_a_header_quotes_and_repeats(tmp_path):
-    (file := tmp_path / "values.csv").write_text('Card ID\r\n"a, b"\r\n c1 \r\nc1\r\n', "utf-16")
+def test_a_profiles_name_is_not_taken_for_its_column(rig_for, tmp_path):
+    bundle = profiled_bundle([{"name": "card", "columns": ["card_id"]}], costs=COSTS)
+    rig = rig_for(store_of(tmp_path / "store", default=bundle))
+    rig.send([payment(1, 1)])
+    rig.start().until(lambda: rig.workers[0].events, "the desk to open")
+    assert "such as 'card_id'" in run("list", "add", "card", 1, *rig.where, status=2).err
+    assert "No profile uses 'ip'" in run("list", "add", "ip", 1, *rig.where).err
+
+
+def test_a_file_of_values_may_have_titles_a_header_quotes_and_repeats(tmp_path):
+    (file := tmp_path / "values.csv").write_text(
+        'Stolen in May\r\nCard ID\r\n# by Ana\r\n"a, b"\r\n c1 \r\nc1\r\n', "utf-16"
+    )
     assert read_values(file, "card_id", None) == ["a, b", "c1"]
 
 

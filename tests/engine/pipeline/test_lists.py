@@ -76,6 +76,7 @@ def test_a_value_and_its_column_match_however_they_are_spelled(decider, value, s
         (listed(1, "block"), "approve, decline or review"),
         ({"_event": "list", "column": "card", "value": 1, "time": 0}, "action is missing"),
         (listed(1, column=" "), "the name of one of"),
+        (listed(1, until=0), "a later time"),
         (listed(1, until="soon"), "until is 'soon'"),
     ],
 )

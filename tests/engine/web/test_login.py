@@ -102,7 +102,7 @@ def test_with_no_tokens_it_serves_this_machine_alone_and_no_other_site(store, tm
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"lead"', '"boss"', "the role sender, analyst or lead"),
+        ('"lead"', '"boss"', "in the role of entry 4"),
         ("token =", "secret =", "the role sender, analyst or lead"),
         (f'"{TOKENS["ana"]}"', TOKENS["ana"], "line 8"),
         (TOKENS["ana"], "short", "16 to 200"),

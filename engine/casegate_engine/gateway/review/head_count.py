@@ -32,7 +32,7 @@ class HeadCount:
         self._is_staffed_by_a_page = by.startswith(_SIGNATURE) and bool(state.analysts)
         is_alive = self._is_staffed_by_a_page and now - self._staffing_seen_at < _SILENT_SECONDS
         self.rival = by.removeprefix(_SIGNATURE) if is_alive and by != self.signature else None
-        if self.rival or (is_first and is_alive):
+        if self.rival or (is_first and by.startswith(_SIGNATURE)):
             self._claims_until, self._sent = now + _CLAIM_SECONDS, 0
 
     def awaits_claims(self, now: float) -> bool:

@@ -1,7 +1,7 @@
 // Tells the gateway what the page shows, and draws its answer. One request is in flight at a time.
 //
 // A verdict is kept in the browser, and repeated, until the gateway says what became of the case.
-// So it outlasts a restart of either.
+// So it outlasts a restart of either. An undo is repeated likewise, until it has been answered.
 
 import { duration, html, note, number, stat, table } from "./base.js";
 
@@ -89,11 +89,14 @@ function drawView(view, turn) {
     if (keptVerdict()?.case === turn.case) localStorage.removeItem(verdictKey());
     if (shown === turn.case) shown = null;
   }
-  if (turn.action === "undo") say("news", view.verdict ? "It is too late to undo that verdict." : (view.ending ?? "Your verdict is undone."));
+  if (turn.action === "undo") {
+    say("news", view.verdict ? "It is too late to undo that verdict." : (view.ending ?? "Your verdict is undone."));
+    if (keptVerdict()?.action === "undo") localStorage.removeItem(verdictKey());
+  }
   if (view.case) drawCase(view.case);
   else if (!shown) showOnly("idle");
   const kept = keptVerdict();
-  drawVerdict(view.verdict ?? (kept?.case === shown ? kept.action : null), view.verdict ? view.undo_seconds : null);
+  drawVerdict(view.verdict ?? (kept?.case === shown && kept.action !== "undo" ? kept.action : null), view.verdict ? view.undo_seconds : null);
   document.title = `${shown ? "A case is open" : "Waiting"} · casegate review`;
 }
 
@@ -134,9 +137,9 @@ function giveVerdict(action) {
 element("good").onclick = () => giveVerdict("good");
 element("fraud").onclick = () => giveVerdict("fraud");
 element("undo").onclick = () => {
-  localStorage.removeItem(verdictKey());
+  localStorage.setItem(verdictKey(), JSON.stringify({ case: shown, action: "undo" }));
   drawVerdict(null, null);
-  send("undo");
+  send();
 };
 element("sign-off").onclick = () => {
   send(); // Any verdict goes first.

@@ -29,6 +29,8 @@ from casegate_engine.web.routes import RefusedError, Role, Route, file_route, js
 _REVIEWERS: tuple[Role, ...] = ("analyst", "lead")
 _TEND_SECONDS = 0.1
 _KAFKA_SECONDS = 2
+# A verdict cannot be undone in a case's last seconds, since it must reach the desk before the end.
+_SENDING_SECONDS = 3
 
 
 class Turn(msgspec.Struct):
@@ -77,15 +79,21 @@ class Review:
             self._tend(now := time.monotonic())
             await self._send_verdicts(now)
             if self._head_count.is_due(signed_on := len(self.team), now):
-                by = self._head_count.signature
-                await self._send({"_event": "staffing", "analysts": signed_on, "by": by})
+                await self._send_head_count(signed_on)
                 self._head_count.note_sent(signed_on, now)
             await asyncio.sleep(_TEND_SECONDS)
 
-    async def send_verdicts_now(self) -> None:
+    async def close(self) -> None:
+        """Send every verdict, and tell the desk that its analysts are gone."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_KAFKA_SECONDS):
                 await self._send_verdicts(time.monotonic() + UNDO_SECONDS)
+                if self.team:
+                    await self._send_head_count(0)
+
+    async def _send_head_count(self, analysts: int) -> None:
+        by = self._head_count.signature
+        await self._send({"_event": "staffing", "analysts": analysts, "by": by})
 
     async def _send_verdicts(self, now: float) -> None:
         for id_, given in list(self.team.verdicts.items()):
@@ -169,11 +177,13 @@ class Review:
     async def _act(self, analyst: Analyst, id_: str, turn: Turn) -> None:
         if turn.action == "undo":
             self.team.undo(analyst)
-        elif turn.action in ("fraud", "good") and id_ not in self.team.verdicts:
+        elif turn.action in ("fraud", "good"):
             lists_card = turn.lists_card and turn.action == "fraud"
             card = (await self._payment(id_)).listable if lists_card else None
-            given = GivenVerdict(turn.action, analyst.name, card, time.monotonic() + UNDO_SECONDS)
-            self.team.verdicts.setdefault(id_, given)
+            case = self._mirror.state.cases.get(id_)
+            seconds_left = case.ends_at - self._mirror.now() - _SENDING_SECONDS if case else 0.0
+            due_at = time.monotonic() + min(UNDO_SECONDS, seconds_left)
+            self.team.give(id_, GivenVerdict(turn.action, analyst.name, card, due_at))
 
     async def _view(self, analyst: Analyst, turn: Turn) -> View:
         mirror, view = self._mirror, View(len(self.team), self._mirror.trouble)

@@ -71,6 +71,12 @@ class Team:
             taken = self.cases - {id_ for id_, e in self.verdicts.items() if e.by == analyst.name}
             analyst.case = next((id_ for id_ in wanted if id_ not in taken), None)
 
+    def give(self, id_: str, new: GivenVerdict) -> None:
+        """A repeat changes nothing. Another verdict replaces one that could still be undone."""
+        old = self.verdicts.setdefault(id_, new)
+        if not old.is_final and (old.verdict, old.card) != (new.verdict, new.card):
+            self.verdicts[id_] = new
+
     def undo(self, analyst: Analyst) -> None:
         if analyst.case in self.verdicts and not self.verdicts[analyst.case].is_final:
             del self.verdicts[analyst.case]

@@ -38,9 +38,9 @@ class Folder:
         self._places = [places_by_key(each) for each in self._readers]
         names: dict[str, str] = {}
         for reader, places in zip(self._readers, self._places, strict=True):
-            names = {key: reader.names[place] for key, place in places.items()} | names
-        self._keys = sorted(names)
-        self.names, self.separator = [names[key] for key in self._keys], self._readers[0].separator
+            names |= {key: reader.names[at] for key, at in places.items() if key not in names}
+        self._keys = list(names)
+        self.names, self.separator = list(names.values()), self._readers[0].separator
         self.flaws = Flaws(str(path), self._readers[0].flaws.unit, files=list(map(str, files)))
         for file, places in zip(files, self._places, strict=True):
             lacking = [names[key] for key in expected if key in names and key not in places]

@@ -263,7 +263,10 @@ def test_each_command_needs_only_its_documented_rights(secure, tmp_path, monkeyp
         worker.ready()
         assert gateway.ready().call("/v1/decisions", payment(3, 40))[0] == 200
         assert gateway.call("/review/turn", {"name": "ana"})[0] == 200
-        assert "has taken 1 value off" in run_as_itself("list", "remove", "card", "c1").out
+        assert (
+            "needs [costs]"
+            in run("list", "add", "card", 1, *rig.where, *as_user("list"), status=2).err
+        )
         gateway.stop(), worker.stop()
         assert bundle in run_as_itself("bundles").out
         spare = rig.store.add(bundle_of(7)).id

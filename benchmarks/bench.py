@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import fastavro
@@ -20,6 +20,7 @@ from aiokafka import TopicPartition
 from confluent_kafka import Consumer, Producer
 from confluent_kafka import TopicPartition as Place
 
+from benchmarks.command import running
 from benchmarks.real_days import report
 from casegate._broker import LocalBroker
 from casegate_engine.model.bundle.store import Store
@@ -45,20 +46,37 @@ class Bench:
     store: Store
     events: Iterator[bytes]
     folder: Path
+    #: `json` or `avro`, to send the events through a topic of the user's own.
+    source: str | None = None
+    completions: str = "simulated"
+    #: A folder with the code of another version, to run as the worker.
+    release: Path | None = None
     #: The time of the first event in the latest backlog.
     first_time: float = 0.0
 
     @contextmanager
     def rig(self, backlog: int = 0) -> Iterator[Rig]:
-        rig = Rig(self.address, self.store, self.folder, reviews=["--completions", "simulated"])
-        with closing(rig):
-            self.fill(rig, islice(self.events, backlog))
+        rig = Rig(
+            self.address, self.store, self.folder, reviews=["--completions", self.completions]
+        )
+        with closing(rig), StandInRegistry() as registry:
+            events: Iterator[bytes] = islice(self.events, backlog)
+            if self.source:
+                rig.create_source(1)
+                rig.reviews += ["--source", rig.source]
+            if self.source == "avro":
+                events = as_avro(list(events), registry)
+                rig.reviews += ["--format", "avro", "--schema-registry", registry.url]
+            self._fill(rig, events)
             yield rig
         rig.delete_topics()  # Or they fill the page cache, which slows what follows.
 
-    def fill(self, rig: Rig, events: Iterator[bytes], topic: str | None = None) -> None:
+    def _input(self, rig: Rig) -> str:
+        return rig.source if self.source else rig.topics.events
+
+    def _fill(self, rig: Rig, events: Iterator[bytes]) -> None:
         async def send() -> None:
-            where = TopicPartition(topic or rig.topics.events, 0)
+            where = TopicPartition(self._input(rig), 0)
             async with Committer(rig.connection, "filler") as committer:
                 await committer.fence()
                 while some := list(islice(events, 20_000)):
@@ -70,7 +88,7 @@ class Bench:
     def running(self, engine: str, rig: Rig) -> Iterator[RunningWorker | None]:
         """`engine` is casegate, or one of `PEERS`."""
         if engine == "casegate":
-            yield rig.start()
+            yield rig.start(**running(self.release))
             return
         module, *tuning = PEERS[engine]
         settings = [rig.address, rig.topics.prefix, str(self.store.path), *tuning]
@@ -87,21 +105,10 @@ class Bench:
         return closing(Consumer({"bootstrap.servers": self.address, "group.id": "-"} | settings))
 
     def throughput(self, count: int, engine: str = "casegate") -> float:
-        first = next(self.events)
+        self.events = chain([first := next(self.events)], self.events)
         self.first_time = json.loads(first)["TransactionDT"]
         with self.rig(count) as rig, self.running(engine, rig) as worker:
             return self._rate(rig, count, worker)
-
-    def source_throughput(self, count: int, format_name: str) -> float:
-        """The same events, in a topic of the user's own, as plain JSON or as Avro."""
-        with self.rig() as rig, StandInRegistry() as registry:
-            events, flags = islice(self.events, count), ["--source", rig.source]
-            if format_name == "avro":
-                events = as_avro(list(events), registry)
-                flags += ["--format", "avro", "--schema-registry", registry.url]
-            rig.create_source(1)
-            self.fill(rig, events, rig.source)
-            return self._rate(rig, count, rig.start(*flags))
 
     def _rate(self, rig: Rig, count: int, worker: RunningWorker | None) -> float:
         """Decisions a second from a backlog, between a tenth and nine tenths of it."""
@@ -129,9 +136,9 @@ class Bench:
         with self.rig() as rig, self.running(engine, rig):
             return self.delays(rig)
 
-    def delays(self, rig: Rig, rate: int = 1000, topic: str | None = None) -> tuple[float, float]:
+    def delays(self, rig: Rig, rate: int = 1000) -> tuple[float, float]:
         """p50 and p99 in ms, from send to a read_committed consumer, at so many a second."""
-        topic = topic or rig.topics.events
+        topic = self._input(rig)
         with self.reader() as reader:
             producer = Producer({"bootstrap.servers": self.address, "linger.ms": 1})
             end = reader.get_watermark_offsets(Place(rig.topics.decisions, 0))[1]
@@ -206,6 +213,7 @@ class Bench:
 
 
 def id_of(event: bytes) -> bytes:
+    """Of a payment. Any other event gives something that is no id."""
     return event[len('{"TransactionID":') : event.index(b",")]
 
 

@@ -8,6 +8,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+#: The release that this version is timed against.
+LAST_RELEASE = "1c0646b"
+
 
 def measured(
     *words: object, stdin: Path | None = None, out: Path | None = None, release: Path | None = None
@@ -38,6 +41,14 @@ def measured(
     assert child.returncode == 0, figures
     seconds, peak = map(float, figures.split())
     return last, seconds, peak
+
+
+def check_out(commit: str, work: Path) -> Path:
+    """A folder with the code of an earlier release."""
+    (folder := work.resolve() / commit).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True)
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
 
 
 def running(release: Path | None) -> dict[str, Any]:

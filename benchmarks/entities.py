@@ -38,7 +38,7 @@ def main() -> None:
             worker.stop()
             worker = rig.start().ready()
             restore_seconds = worker.metric("casegate_restore_seconds")
-            middle, high = bench.delays(rig, seconds=15)
+            middle, high = bench.delays(rig)
             report(
                 "entities",
                 entities=entities,

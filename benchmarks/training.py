@@ -2,13 +2,12 @@
 
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from benchmarks.command import measured
+from benchmarks.command import LAST_RELEASE, check_out, measured
 from benchmarks.real_days import EXAMPLES, RealDays, arguments, report
 from casegate_engine.values.daytime import DAY
 from casegate_offline.history.synthetic import synthesise, with_entities
@@ -63,11 +62,9 @@ def train(name: str, work: Path, *words: object, release: Path | None = None) ->
     return seconds
 
 
-def ten_million(work: Path, config: Path, commit: str) -> None:
+def ten_million(work: Path, config: Path) -> None:
     """The release reads no folder, and gets as many days as the ten million rows have."""
-    (release := work / commit).mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True)
-    subprocess.run(["tar", "x"], cwd=release, input=archive.stdout, check=True)
+    release = check_out(LAST_RELEASE, work)
     days = write_days(work / "one-million", 1_000_000, _ROWS_A_DAY // 10)
     pl.read_csv(days / "*", infer_schema=False).write_csv(single := work / "one-million.csv")
     theirs = train("release", work, single, "--config", config, release=release)
@@ -130,13 +127,12 @@ def large_desk(work: Path, days: RealDays) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=PARTS, action="append")
-    parser.add_argument("--release", default="1c0646b", help="the commit to compare with")
     options = parser.parse_args()
     (work := options.work.resolve() / "training").mkdir(parents=True, exist_ok=True)
     parts, config = options.only or PARTS, work / "casegate.toml"
     config.write_text((EXAMPLES / "ieee-cis-costs.toml").read_text() + _CONFIG)
     if "ten-million" in parts:
-        ten_million(work, config, options.release)
+        ten_million(work, config)
     if "forty-million" in parts:
         forty_million(work, config)
     if "calendar" in parts:

@@ -1,56 +1,50 @@
 """The worker beside Quix Streams and a plain Faust agent: throughput, latency, memory, restore."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from statistics import median
 
-import msgspec
 import numpy as np
 from msgspec import structs
 
 from benchmarks.bench import Bench, bench_on
 from benchmarks.real_days import RealDays, arguments, endless, report
+from benchmarks.set_ups import BACKLOG, SetUps
 from casegate_engine.desk.waiting.forecast import Forecast
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.schema.config import DeskSettings, Shift
-from casegate_engine.schema.rules import Rule
 from casegate_engine.values.daytime import DAY
 from casegate_offline.solver.problem import flat_table
 
-PARTS = ("throughput", "peers", "source", "latency", "backlog", "waiting", "rules")
+PARTS = ("throughput", "peers", "avro", "latency", "backlog", "waiting")
 _CROWDING = 50
-_RULES = [
-    {"name": f"rule {number}", "action": action, "when": when}
-    for number, (action, when) in enumerate(
-        [
-            ("skip", {"ProductCD": {"not": ["W", "C", "R", "H", "S"]}}),
-            ("approve", {"card1": list(range(1000, 1100))}),
-            ("approve", {"TransactionAmt": {"below": 5}, "card6": ["debit"]}),
-            ("decline", {"P_emaildomain": ["protonmail.com", "mail.com"]}),
-            ("decline", {"addr2": [10, 65], "TransactionAmt": {"from": 100}}),
-            ("decline", {"C1": {"from": 500}, "card3": [185]}),
-            ("review", {"TransactionAmt": {"from": 3000}}),
-            ("review", {"card4": ["discover"], "dist1": {"from": 1000}}),
-            ("review", {"DeviceType": ["mobile"], "R_emaildomain": ["outlook.com"]}),
-            ("review", {"M4": ["M2"], "D1": {"below": 1}, "C2": {"from": 20}, "card2": [545]}),
-        ]
-    )
-]
 
 
-def throughput(bench: Bench, days: RealDays, rounds: int) -> None:
-    """The engines take turns, so that a slow minute of the machine costs them all alike."""
-    with_profiles = replace(bench, store=days.store("ieee-cis-profiles-costs"))
+def report_medians(name: str, rounds: Iterable[dict[str, float]]) -> None:
     found = defaultdict(list)
-    for _ in range(rounds):
-        ours, counter = bench.throughput(700_000), bench.throughput(300_000, "Quix counter")
-        profiles = with_profiles.throughput(500_000)
-        figures = {"casegate": ours, "quix_counter": counter, "with_profiles_and_costs": profiles}
-        figures |= {"times_the_counter": ours / counter, "share_with_profiles": profiles / ours}
+    for figures in rounds:
         report("round", **figures)
-        for name, figure in figures.items():
-            found[name].append(figure)
-    report("throughput, median", **{name: median(each) for name, each in found.items()})
+        for key, figure in figures.items():
+            found[key].append(figure)
+    report(f"{name}, median", **{key: median(each) for key, each in found.items()})
+
+
+def throughput(set_ups: SetUps) -> dict[str, float]:
+    """The engines take turns, so that a slow minute of the machine costs them all alike."""
+    ours = set_ups.recommended().throughput(BACKLOG)
+    counter = set_ups.plain.throughput(300_000, "Quix counter")
+    release, plain = (each.throughput(BACKLOG) for each in set_ups.both_versions)
+    return {
+        "recommended": ours,
+        "quix_counter": counter,
+        "plain": plain,
+        "plain_in_the_release": release,
+        "recommended_over_counter": ours / counter,
+        "recommended_over_plain": ours / plain,
+        "plain_over_counter": plain / counter,
+        "plain_over_release": plain / release,
+    }
 
 
 def peers(bench: Bench) -> None:
@@ -60,19 +54,26 @@ def peers(bench: Bench) -> None:
         report("peer", engine=engine, per_second=rate, casegate=ours, times=ours / rate)
 
 
-def source(bench: Bench) -> None:
-    ours = bench.throughput(700_000)
-    for name, count in {"json": 500_000, "avro": 400_000}.items():
-        rate = bench.source_throughput(count, name)
-        report("source", format=name, per_second=rate, share=rate / ours)
+def avro(set_ups: SetUps) -> dict[str, float]:
+    ours, in_json = (set_ups.recommended(each).throughput(400_000) for each in ("avro", "json"))
+    return {"avro": ours, "json": in_json, "share": ours / in_json}
 
 
-def latency(bench: Bench, rounds: int) -> None:
-    bench.floor()  # Warms the broker's JIT for small transactions.
-    for _ in range(rounds):
-        floor, ours, theirs = bench.floor(), bench.latency(), bench.latency("lossy Quix, 100 ms")
-        figures = {"floor": floor, "casegate": ours, "quix": theirs}
-        report("latency, p50 and p99 in ms", **figures, p99_share=ours[1] / theirs[1])
+def latency(set_ups: SetUps) -> dict[str, float]:
+    """In milliseconds."""
+    found = {
+        "floor": set_ups.plain.floor(),
+        "plain": set_ups.plain.latency(),
+        "with_profiles": set_ups.with_profiles.latency(),
+        "recommended": set_ups.recommended().latency(),
+        "quix": set_ups.plain.latency("lossy Quix, 100 ms"),
+    }
+    figures = {
+        f"{name}_p{p}": ms
+        for name, pair in found.items()
+        for p, ms in zip((50, 99), pair, strict=True)
+    }
+    return figures | {"p99_with_profiles_over_plain": found["with_profiles"][1] / found["plain"][1]}
 
 
 def waiting(bench: Bench, days: RealDays, rounds: int) -> None:
@@ -93,19 +94,6 @@ def waiting(bench: Bench, days: RealDays, rounds: int) -> None:
         report("waiting", no_wait=without, waiting=with_wait, share=with_wait / without)
 
 
-def rules(bench: Bench, days: RealDays, rounds: int) -> None:
-    """Ten rules on sixteen columns, against the same bundle with none. Few rows match any."""
-    source, benches = days.store("ieee-cis-costs").choose(None), []
-    for chosen in ((), msgspec.convert(_RULES, tuple[Rule, ...])):
-        store = Store(days.work / f"rules-{len(chosen)}")
-        bundle = source.amended(config=structs.replace(source.config, rules=chosen))
-        store.publish(store.add(bundle).id, "default")
-        benches.append(replace(bench, store=store))
-    for _ in range(rounds):
-        without, with_rules = (each.throughput(600_000) for each in benches)
-        report("rules", no_rules=without, ten_rules=with_rules, share=with_rules / without)
-
-
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=PARTS, action="append")
@@ -115,18 +103,15 @@ def main() -> None:
     days, parts = RealDays(options.data, options.work), options.only or PARTS
     with bench_on(days.store(), days.events(), options.broker) as bench:
         bench.throughput(200_000)  # Warms the broker's JIT, for all alike.
-        if "throughput" in parts:
-            throughput(bench, days, options.rounds)
+        bench.floor()  # And for small transactions.
+        set_ups, rounds = SetUps(bench, days), range(options.rounds)
+        for name, measure in {"throughput": throughput, "avro": avro, "latency": latency}.items():
+            if name in parts:
+                report_medians(name, (measure(set_ups) for _ in rounds))
         if "peers" in parts:
             peers(bench)
-        if "source" in parts:
-            source(bench)
-        if "latency" in parts:
-            latency(bench, options.rounds)
         if "waiting" in parts:
             waiting(bench, days, options.rounds)
-        if "rules" in parts:
-            rules(bench, days, options.rounds)
         for count in (500_000, 5_000_000) if "backlog" in parts else ():
             bench.backlog(count)
 

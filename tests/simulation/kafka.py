@@ -139,7 +139,9 @@ class _Batch(list):
 def small_batches(_, messages):
     if isinstance(messages, RecordBatches):
         batches = (DefaultRecordBatch(each.finish(0, 0, 0, 0)) for each in messages.writers)
-        messages = [(each.key, each.value, None, None) for batch in batches for each in batch]
+        messages = [
+            (each.key, each.value, None, each.headers) for batch in batches for each in batch
+        ]
     return map(_Batch, [messages[start : start + 40] for start in range(0, len(messages), 40)])
 
 

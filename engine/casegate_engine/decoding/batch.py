@@ -1,5 +1,6 @@
 """Raw events, as every input hands them over."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -91,3 +92,31 @@ def joined(batches: Sequence[Batch]) -> Batch:
         np.concatenate([each.received_at for each in batches]).data,
         np.concatenate([each.positions for each in batches]).data,
     )
+
+
+class BatchQueue:
+    """A queue of events that takes and gives batches of any size."""
+
+    def __init__(self) -> None:
+        self._batches: deque[Batch] = deque()
+        self._events = 0
+
+    def __len__(self) -> int:
+        return self._events
+
+    def add(self, events: Batch) -> None:
+        if events:
+            self._batches.append(events)
+            self._events += len(events)
+
+    def take(self, count: int) -> list[Batch]:
+        """Remove the first so many events, and return them in the parts in which they lie."""
+        parts: list[Batch] = []
+        self._events -= count
+        while count:
+            batch = self._batches.popleft()
+            if count < len(batch):
+                self._batches.appendleft(batch.part(count, len(batch)))
+            parts.append(batch.part(0, count))
+            count -= len(parts[-1])
+        return parts

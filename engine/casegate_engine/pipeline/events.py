@@ -27,7 +27,7 @@ from casegate_engine.schema.config import MAX_ANALYSTS, MAX_NAME_LENGTH
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import Defect, ValidationError, Verdict
 from casegate_engine.schema.rules import has_action
-from casegate_engine.values.arrays import Cells, Floats, Integers, Table
+from casegate_engine.values.arrays import Cells, Flags, Floats, Integers, Table
 from casegate_engine.values.cells import as_numbers
 from casegate_engine.values.daytime import LAST_TIME
 from casegate_engine.values.errors import quoted
@@ -85,12 +85,7 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
     ids, amounts = _read_ids(raw[0]), _read_amounts(rows, bundle)
     matches = bundle.rule_matches(rows, amounts)
     is_skipped = has_action(bundle.config.rules, matches, "skip")
-    probabilities, times = map(_plain_numbers, raw[3:5])
-    probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
-    # Nearly every row has plain numbers in range, and needs no more reading.
-    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME)
-    plain &= bundle.time_format.unit is None and len(columns.times) == 1
-    plain &= np.isfinite(amounts) & (probabilities >= 0) & (probabilities <= 1)
+    probabilities, times, plain = _read_plainly(rows, amounts, received_at, bundle)
     if not all(ids):
         plain &= np.array(list(map(bool, ids)), bool)
     errors: dict[int, ValidationError | PassedOver]
@@ -108,6 +103,30 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
         else:
             times[row], _, probabilities[row] = found
     return Transactions(ids, times, amounts, probabilities, matches, errors)
+
+
+def plain_times(rows: Rows, received_at: float, bundle: Bundle) -> Floats:
+    """The time of each row that is sound at a glance. The others, with NaN, must be read in full."""
+    _, times, plain = _read_plainly(rows, _read_amounts(rows, bundle), received_at, bundle)
+    return np.where(
+        plain & _are_whole(_plain_numbers(rows.column(bundle.config.columns.id))), times, np.nan
+    )
+
+
+def _read_plainly(
+    rows: Rows, amounts: Floats, received_at: Floats | float, bundle: Bundle
+) -> tuple[Floats, Floats, Flags]:
+    """The probabilities and times, and the rows in which all are plain numbers in range."""
+    columns = bundle.config.columns
+    probabilities, times = (
+        _plain_numbers(rows.column(name)) if name else np.zeros(len(rows))
+        for name in (columns.probability, columns.times[0])
+    )
+    probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
+    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME)
+    plain &= bundle.time_format.unit is None and len(columns.times) == 1
+    plain &= np.isfinite(amounts) & (probabilities >= 0) & (probabilities <= 1)
+    return probabilities, times, plain
 
 
 @dataclass(frozen=True)
@@ -180,9 +199,13 @@ def _checked_amount(
 
 def _read_ids(cells: Cells) -> list[str]:
     """One that cannot be read is empty."""
-    if cells.dtype != object and np.all((abs(cells) < 2**53) & (cells == np.floor(cells))):
+    if cells.dtype != object and _are_whole(cells).all():
         return list(map(str, cells.astype(np.int64).tolist()))
     return [read_id(value) or "" for value in cells.tolist()]
+
+
+def _are_whole(numbers: Floats) -> Flags:
+    return np.asarray((abs(numbers) < 2**53) & (numbers == np.floor(numbers)))
 
 
 def _plain_numbers(cells: Cells) -> Floats:

@@ -21,6 +21,7 @@ Hashes = NDArray[np.uint64]
 
 #: The hash of an empty value, and of a key that has one. Every other hash is odd.
 EMPTY = 0
+_BLANK_HASHER = blake2b(digest_size=8)
 
 
 def entity_keys(
@@ -85,4 +86,6 @@ _hash_again = lru_cache(maxsize=1 << 15, typed=True)(_hash_value)
 
 
 def _digest(text: str) -> bytes:
-    return blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    hasher = _BLANK_HASHER.copy()  # That takes half as long as making one.
+    hasher.update(text.encode("utf-8", "surrogatepass"))
+    return hasher.digest()

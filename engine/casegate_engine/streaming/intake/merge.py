@@ -12,28 +12,24 @@ is released once every partition's watermark has passed it.
 
 import math
 from bisect import bisect_right
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
 
 import numpy as np
 
-from casegate_engine.values.arrays import Floats
+from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.daytime import MINUTE
 
 _SENDER_DELAY_SECONDS = 0.5
 _AHEAD_SECONDS = 10 * MINUTE
 _MARKS_KEPT = 2000
 
-Item = TypeVar("Item")
-
 
 @dataclass
-class _Queue(Generic[Item]):
+class _Queue:
     #: The offset after the last that was fetched.
     fetched: int
-    offsets: list[int] = field(default_factory=list)
-    items: list[Item] = field(default_factory=list)
+    offsets: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     times: Floats = field(default_factory=lambda: np.empty(0))
     #: The times of its last three records, of which one may be far off.
     tail: list[float] = field(default_factory=lambda: [-math.inf] * 3)
@@ -48,11 +44,11 @@ class _Queue(Generic[Item]):
         return np.maximum.accumulate(np.sort(windows, axis=1)[:, 2])
 
 
-class Merge(Generic[Item]):
-    """Every `now` is in seconds of one steady clock."""
+class Merge:
+    """It holds only the records' offsets and times. Every `now` is in seconds of one steady clock."""
 
     def __init__(self) -> None:
-        self._queues: dict[int, _Queue[Item]] = {}
+        self._queues: dict[int, _Queue] = {}
         #: When each fetch came, and the latest time among all records by then.
         self._fetched_at: list[float] = [-math.inf]
         self._latest: list[float] = [-math.inf]
@@ -60,21 +56,18 @@ class Merge(Generic[Item]):
     def add_partition(self, partition: int, offset: int) -> None:
         self._queues[partition] = _Queue(offset)
 
-    def held(self, partition: int) -> list[Item]:
-        return self._queues[partition].items
-
     @property
     def next_offsets(self) -> dict[int, int]:
         """Where each partition must be read from, if all that is held were lost."""
         return {
-            n: each.offsets[0] if each.offsets else each.fetched for n, each in self._queues.items()
+            n: int(each.offsets[0]) if len(each.offsets) else each.fetched
+            for n, each in self._queues.items()
         }
 
     def add(
         self,
         partition: int,
-        offsets: list[int],
-        items: list[Item],
+        offsets: Sequence[int],
         times: Floats,
         fetched: int,
         now: float,
@@ -83,8 +76,7 @@ class Merge(Generic[Item]):
         queue = self._queues[partition]
         known = ~np.isnan(times)
         filled = np.append(queue.tail[-1], times[known])[known.cumsum()]
-        queue.offsets += offsets
-        queue.items += items
+        queue.offsets = np.append(queue.offsets, np.array(offsets, np.int64))
         queue.times, queue.fetched = np.append(queue.times, filled), fetched
         queue.tail = [*queue.tail, *times[known][-3:].tolist()][-3:]
         self._fetched_at = [*self._fetched_at[-_MARKS_KEPT:], now]
@@ -97,35 +89,34 @@ class Merge(Generic[Item]):
         queue.end = queue.end or (end, asked_at)
         self._advance_watermark(queue)
 
-    def _advance_watermark(self, queue: _Queue[Item]) -> None:
+    def _advance_watermark(self, queue: _Queue) -> None:
         if queue.end and queue.fetched >= queue.end[0]:
             mark = bisect_right(self._fetched_at, queue.end[1] - _SENDER_DELAY_SECONDS) - 1
             if mark >= 0:
                 queue.watermark = self._latest[mark] + _AHEAD_SECONDS
             queue.end = None
 
-    def release(self, most: int, full: Collection[int] = ()) -> list[tuple[int, int, Item]]:
-        """Up to `most` records that can go, in order, each as its partition, offset and item.
+    def release(self, most: int, full: Collection[int] = ()) -> Integers:
+        """Let go of up to `most` records, and return the partition of each, in their order.
 
         No more is fetched of the `full` partitions, so their watermarks cover all that they hold.
         """
-        queues = {number: queue for number, queue in self._queues.items() if queue.items}
-        if not queues:
-            return []
-        held = {number: queue.keys() for number, queue in queues.items()}
-        until = min(
-            max(min(each.tail), each.watermark, held[n][-1] if n in full else -math.inf)
-            for n, each in self._queues.items()
-        )
-        if len(self._queues) == 1:
-            until = math.inf
-        keys = [each[: np.searchsorted(each, until, side="right")][:most] for each in held.values()]
-        owners = np.repeat(list(queues), list(map(len, keys)))
-        chosen = owners[np.argsort(np.concatenate(keys), kind="stable")[:most]].tolist()
-        sources = {n: zip(queue.offsets, queue.items, strict=True) for n, queue in queues.items()}
-        released = [(number, *next(sources[number])) for number in chosen]
+        queues = {number: queue for number, queue in self._queues.items() if len(queue.offsets)}
+        if len(self._queues) > 1 and queues:
+            held = {number: queue.keys() for number, queue in queues.items()}
+            until = min(
+                max(min(each.tail), each.watermark, held[n][-1] if n in full else -math.inf)
+                for n, each in self._queues.items()
+            )
+            keys = [
+                each[: np.searchsorted(each, until, side="right")][:most] for each in held.values()
+            ]
+            owners = np.repeat(list(queues), list(map(len, keys)))
+            chosen = owners[np.argsort(np.concatenate(keys), kind="stable")[:most]]
+        else:
+            counts = [min(most, len(each.offsets)) for each in queues.values()]
+            chosen = np.repeat(np.array(list(queues), int), np.array(counts, int))
         for number, queue in queues.items():
-            count = chosen.count(number)
-            del queue.offsets[:count], queue.items[:count]
-            queue.times = queue.times[count:]
-        return released
+            count = np.count_nonzero(chosen == number)
+            queue.offsets, queue.times = queue.offsets[count:], queue.times[count:]
+        return chosen

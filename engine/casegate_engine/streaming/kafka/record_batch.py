@@ -26,8 +26,8 @@ _DECOMPRESSORS = {
     3: codec.lz4_decode,
     4: codec.zstd_decode,
 }
-# The most that a record without headers takes besides its key and value.
-_RECORD_OVERHEAD_BYTES = 24
+# The most that a record takes besides its key and value, and a header besides its name and value.
+_RECORD_OVERHEAD_BYTES, _HEADER_OVERHEAD_BYTES = 24, 10
 
 
 class Body(NamedTuple):
@@ -124,35 +124,57 @@ def _read(
     return count
 
 
-class Lines:
-    """Texts that each end in a newline, which is not part of them."""
+class Texts(NamedTuple):
+    """Texts that lie anywhere in one buffer."""
 
-    def __init__(self, text: bytes) -> None:
-        self.data = np.frombuffer(text, np.uint8)
-        self.starts = np.append(0, np.flatnonzero(self.data == ord("\n")) + 1)
+    data: Integers
+    starts: Integers
+    sizes: Integers
+
+    @classmethod
+    def of_lines(cls, text: bytes) -> "Texts":
+        """Each ends in a newline, which is not part of it."""
+        data = np.frombuffer(text, np.uint8)
+        bounds = np.append(0, np.flatnonzero(data == ord("\n")) + 1)
+        return cls(data, bounds[:-1], np.diff(bounds) - 1)
+
+    @classmethod
+    def of(cls, values: Sequence[bytes]) -> "Texts":
+        packed = Packed.of(values)
+        sizes = np.diff(packed.ends, prepend=0)
+        return cls(np.frombuffer(packed.data.toreadonly(), np.uint8), packed.ends - sizes, sizes)
+
+    def take(self, rows: Integers | slice) -> "Texts":
+        return Texts(self.data, self.starts[rows], self.sizes[rows])
+
+
+#: The name of one header, and its value in each record.
+Header = tuple[str, Texts]
 
 
 class BatchWriter:
-    """One batch for a transaction, of records that have no headers and share one time."""
+    """One batch for a transaction, of records that share one time."""
 
     def __init__(self, most_bytes: int) -> None:
         self._most_bytes = most_bytes
         self._parts: list[memoryview] = []
         self.records = self._size = 0
 
-    def add(self, keys: Lines, values: Lines, first: int) -> int:
-        """Write lines from `first` on, and return the first for which there was no room."""
-        taken = keys.starts + values.starts + _RECORD_OVERHEAD_BYTES * np.arange(len(keys.starts))
-        room = self._most_bytes - self._size
-        end = int(np.searchsorted(taken, taken[first] + room, "right")) - 1
-        end = max(end, first + (not self.records))  # An empty batch takes any record.
-        data, span = np.empty(taken[end] - taken[first], np.uint8), slice(first, end + 1)
-        size = _write(
-            keys.data, keys.starts[span], values.data, values.starts[span], self.records, data
-        )
+    def add(self, keys: Texts, values: Texts, first: int, header: Header | None = None) -> int:
+        """Write records from `first` on, and return the first for which there was no room."""
+        name, header_values = header or ("", keys)
+        sizes = keys.sizes + values.sizes + _RECORD_OVERHEAD_BYTES
+        if header:
+            sizes += len(name) + header_values.sizes + _HEADER_OVERHEAD_BYTES
+        taken = np.append(0, sizes[first:].cumsum())
+        count = int(np.searchsorted(taken, self._most_bytes - self._size, "right")) - 1
+        count = max(count, int(not self.records))  # An empty batch takes any record.
+        data, span = np.empty(taken[count], np.uint8), slice(first, first + count)
+        columns = (each.take(span) for each in (keys, values, header_values))
+        size = _write(data, self.records, np.frombuffer(name.encode(), np.uint8), *columns)
         self._parts.append(data[:size].data)
-        self.records, self._size = self.records + end - first, self._size + size
-        return end
+        self.records, self._size = self.records + count, self._size + size
+        return first + count
 
     @property
     def size_bytes(self) -> int:
@@ -188,32 +210,47 @@ def _put_varint(data: Integers, at: int, number: int) -> int:
     return at + 1
 
 
+@inlined
+def _text_size(texts: Texts, row: int) -> int:
+    size = int(texts.sizes[row])
+    return _varint_size(size) + size
+
+
+@inlined
+def _put_text(data: Integers, at: int, texts: Texts, row: int) -> int:
+    size = texts.sizes[row]
+    return _copy(texts.data, texts.starts[row], data, _put_varint(data, at, size), size)
+
+
 @compiled(allocates=False)
 def _write(
-    keys: Integers,
-    key_starts: Integers,
-    values: Integers,
-    value_starts: Integers,
-    first_offset_step: int,
     data: Integers,
+    first_offset_step: int,
+    header_name: Integers,
+    keys: Texts,
+    values: Texts,
+    header_values: Texts,
 ) -> int:
-    at = 0
-    for record in range(len(key_starts) - 1):
-        key_size = key_starts[record + 1] - key_starts[record] - 1
-        value_size = value_starts[record + 1] - value_starts[record] - 1
-        offset_step = first_offset_step + record
-        lengths = _varint_size(offset_step) + _varint_size(key_size) + _varint_size(value_size)
-        # The attributes, the time's difference and the count of headers are a zero byte each.
-        at = _put_varint(data, at, 3 + lengths + key_size + value_size)
+    """With an empty name, the records have no header."""
+    at, name_size = 0, len(header_name)
+    for row in range(len(keys.starts)):
+        offset_step = first_offset_step + row
+        # The attributes, the time's difference and the count of headers take a byte each.
+        size = 3 + _varint_size(offset_step) + _text_size(keys, row) + _text_size(values, row)
+        if name_size:
+            size += _varint_size(name_size) + name_size + _text_size(header_values, row)
+        at = _put_varint(data, at, size)
         data[at] = data[at + 1] = 0
-        at = _put_varint(data, _put_varint(data, at + 2, offset_step), key_size)
-        at = _put_varint(data, _copy(keys, key_starts[record], data, at, key_size), value_size)
-        at = _put_varint(data, _copy(values, value_starts[record], data, at, value_size), 0)
+        at = _put_text(data, _put_varint(data, at + 2, offset_step), keys, row)
+        at = _put_varint(data, _put_text(data, at, values, row), min(name_size, 1))
+        if name_size:
+            at = _copy(header_name, 0, data, _put_varint(data, at, name_size), name_size)
+            at = _put_text(data, at, header_values, row)
     return at
 
 
 def precompile_batches() -> None:
     """Write and read one record, so that the kernels are compiled before they are needed."""
     writer = BatchWriter(1)
-    writer.add(Lines(b"\n"), Lines(b"\n"), 0)
+    writer.add(Texts.of([b""]), Texts.of([b""]), 0)
     read_events([Body.of(memoryview(writer.finish(0, 0, 0, 0)))], 0)

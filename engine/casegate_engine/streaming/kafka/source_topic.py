@@ -3,19 +3,22 @@
 import math
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.framing import with_frame
 from casegate_engine.streaming.kafka.connection import Connection
-from casegate_engine.streaming.kafka.consumer_hooks import partitions_of
+from casegate_engine.streaming.kafka.consumer_hooks import AS_EVENTS, partitions_of
+from casegate_engine.streaming.kafka.inputs import batch_of
 from casegate_engine.streaming.kafka.log import close_client
 
 _FETCH_WAIT_MILLISECONDS = 30
-_FETCH_RECORDS = 4000
+_FETCH_BYTES = 2 << 20
 
-#: A partition's offsets and values, and the offset at which its fetch ended.
-Fetched = tuple[list[tuple[int, bytes | None]], int]
+#: A partition's records, and the offset at which its fetch ended.
+Fetched = tuple[Batch, int]
 
 
 class SourceTopic:
@@ -65,32 +68,39 @@ class SourceTopic:
     async def fetch(self, partitions: Collection[int]) -> dict[int, Fetched]:
         """A fetch may bring nothing but a new position, past transaction markers."""
         places, fetched = self._places(partitions), {}
-        found = await self._consumer.getmany(
-            *places, timeout_ms=_FETCH_WAIT_MILLISECONDS, max_records=_FETCH_RECORDS
-        )
+        found = await self._consumer.getmany(*places, timeout_ms=_FETCH_WAIT_MILLISECONDS)
         for where in places:
             if (position := await self._consumer.position(where)) > self._positions[
                 where.partition
             ]:
                 self._positions[where.partition] = position
-                fetched[where.partition] = (
-                    [(r.offset, with_frame(r.value, r.headers)) for r in found.get(where, ())],
-                    position,
-                )
+                fetched[where.partition] = _as_batch(found.get(where, [])), position
         return fetched
 
     def _places(self, partitions: Collection[int]) -> list[TopicPartition]:
         return [TopicPartition(self._topic, each) for each in partitions]
 
 
+def _as_batch(records: Batch | list[ConsumerRecord]) -> Batch:
+    if isinstance(records, Batch):
+        return records
+    values = [with_frame(each.value, each.headers) or b"" for each in records]
+    return replace(batch_of(records), values=values)
+
+
 @asynccontextmanager
-async def open_source(connection: Connection, topic: str) -> AsyncIterator[SourceTopic]:
+async def open_source(
+    connection: Connection, topic: str, *, reads_headers: bool = True
+) -> AsyncIterator[SourceTopic]:
+    """A header may name a record's schema. Without headers, reading is much quicker."""
     consumer = AIOKafkaConsumer(
         **connection.options,
         isolation_level="read_committed",
         enable_auto_commit=False,
         auto_offset_reset="none",
         fetch_max_wait_ms=_FETCH_WAIT_MILLISECONDS,
+        value_deserializer=None if reads_headers else AS_EVENTS,
+        max_partition_fetch_bytes=_FETCH_BYTES,
         fetch_max_bytes=16_000_000,
         request_timeout_ms=20_000,
     )

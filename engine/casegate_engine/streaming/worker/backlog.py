@@ -1,8 +1,6 @@
 """The events of a partition that are fetched, and that the desks have not yet stepped on."""
 
-from collections import deque
-
-from casegate_engine.decoding.batch import Batch, joined
+from casegate_engine.decoding.batch import Batch, BatchQueue, joined
 
 #: Roughly what an event and its records take in memory, besides its own bytes.
 EVENT_BYTES = 1000
@@ -13,24 +11,10 @@ def memory_bytes(events: Batch) -> int:
     return EVENT_BYTES * len(events) + events.size_bytes
 
 
-class Backlog:
-    """A queue that takes and gives batches of any size."""
-
-    def __init__(self) -> None:
-        self._batches: deque[Batch] = deque()
-        self._events = 0
-
-    def __len__(self) -> int:
-        return self._events
-
+class Backlog(BatchQueue):
     @property
     def first_offset(self) -> int:
         return self._batches[0].positions[0]
-
-    def add(self, events: Batch) -> None:
-        if events:
-            self._batches.append(events)
-            self._events += len(events)
 
     def first(self, most_bytes: int) -> Batch:
         """The first events that fit in so much memory, and at least one. They stay in the queue."""
@@ -43,11 +27,3 @@ class Backlog:
                 break
             most_bytes -= memory_bytes(batch)
         return joined(parts)
-
-    def drop(self, count: int) -> None:
-        self._events -= count
-        while count:
-            batch = self._batches.popleft()
-            if count < len(batch):
-                self._batches.appendleft(batch.part(count, len(batch)))
-            count -= min(count, len(batch))

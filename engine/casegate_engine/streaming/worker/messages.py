@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from casegate_engine.schema.records import DeskRecord, Hold, encode_lines
-from casegate_engine.streaming.kafka.record_batch import BatchWriter, Lines
+from casegate_engine.streaming.kafka.record_batch import BatchWriter, Header, Texts
 
 #: It leaves room in a request for the small batches of other topics.
 BATCH_BYTES = 900_000
@@ -13,17 +13,20 @@ Message = tuple[bytes | None, bytes, int | None, list[tuple[str, bytes]] | None]
 
 
 class RecordBatches:
-    """Decisions, completions or holds, keyed by id and written straight into Kafka's batches."""
+    """Records that are written straight into Kafka's batches, with no object for each."""
 
     def __init__(self) -> None:
         self.writers = [BatchWriter(BATCH_BYTES)]
 
-    def add(self, records: Sequence[DeskRecord | Hold]) -> None:
-        # An id is printable, so it has no newline.
-        keys = Lines("\n".join([*[each.id for each in records], ""]).encode())
-        values, written = Lines(encode_lines(records)), 0
-        while (written := self.writers[-1].add(keys, values, written)) < len(records):
+    def add(self, keys: Texts, values: Texts, header: Header | None = None) -> None:
+        written = 0
+        while (written := self.writers[-1].add(keys, values, written, header)) < len(keys.starts):
             self.writers.append(BatchWriter(BATCH_BYTES))
+
+    def add_by_id(self, records: Sequence[DeskRecord | Hold]) -> None:
+        # An id is printable, so it has no newline.
+        keys = "\n".join([*[each.id for each in records], ""]).encode()
+        self.add(Texts.of_lines(keys), Texts.of_lines(encode_lines(records)))
 
 
 Messages = Iterable[Message] | RecordBatches

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from operator import attrgetter
 
+import numpy as np
 from aiokafka import TopicPartition
 
 from casegate_engine.decoding.batch import Batch
@@ -19,6 +20,7 @@ from casegate_engine.schema.records import (
     encode_record,
 )
 from casegate_engine.streaming.intake.intake import Taken
+from casegate_engine.streaming.kafka.record_batch import Texts
 from casegate_engine.streaming.kafka.topics import FORWARDED_FROM, SOURCE, Topics, home_partition
 from casegate_engine.streaming.worker.messages import Message, Messages, RecordBatches
 
@@ -66,24 +68,25 @@ class Outbox:
 
     def add_taken(self, taken: Taken, desk: str) -> None:
         """Write what the intake took from the user's own topic."""
-        if taken.events:
-            key, home = desk.encode(), TopicPartition(self._topics.events, self._number)
-            self._messages[home] += [
-                (key, event, None, [(SOURCE, b"%d:%d" % (partition, offset))])
-                for partition, offset, event in taken.events
-            ]
+        if count := len(taken.offsets):
+            places = zip(taken.partitions.tolist(), taken.offsets.tolist(), strict=True)
+            origins = Texts.of_lines(b"".join([b"%d:%d\n" % each for each in places]))
+            keys = Texts.of([desk.encode()]).take(np.zeros(count, int))
+            self._own_input.add(keys, Texts.of(taken.values).take(taken.order), (SOURCE, origins))
         self._add_records(taken.letters)
         self._taken_bytes += taken.size_bytes
         self.records.update({("passed_over", kind): n for kind, n in taken.passed_over.items()})
-        self.counts["source_records"] += (
-            len(taken.events) + len(taken.letters) + taken.passed_over.total()
-        )
+        self.counts["source_records"] += count + len(taken.letters) + taken.passed_over.total()
 
     def add_events(self, by_desk: dict[str, bytes]) -> None:
         """Write to the partition's own input."""
-        for desk, event in by_desk.items():
-            home = TopicPartition(self._topics.events, self._number)
-            self._messages[home].append((desk.encode(), event, None, None))
+        if by_desk:
+            keys = [desk.encode() for desk in by_desk]
+            self._own_input.add(Texts.of(keys), Texts.of(list(by_desk.values())))
+
+    @property
+    def _own_input(self) -> RecordBatches:
+        return self._batches[TopicPartition(self._topics.events, self._number)]
 
     def _add_records(self, records: Sequence[Record | Hold]) -> None:
         """Records go to the partition with the input's number, so a desk's stay in order."""
@@ -99,7 +102,7 @@ class Outbox:
         }
         for topic, own in keyed.items():
             if own:
-                self._batches[TopicPartition(topic, self._number)].add(own)
+                self._batches[TopicPartition(topic, self._number)].add_by_id(own)
         for letter in letters:
             where = TopicPartition(topics.dead_letters, self._number)
             self._messages[where].append((None, encode_record(letter), None, None))

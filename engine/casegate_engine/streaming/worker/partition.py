@@ -225,7 +225,10 @@ class Partition:
         def bundle() -> Bundle:
             return desks[name].bundle if name in desks else first
 
-        topic = await clients.enter_async_context(open_source(setup.connection, source.topic))
+        reading = open_source(
+            setup.connection, source.topic, reads_headers=bool(source.event_format)
+        )
+        topic = await clients.enter_async_context(reading)
         intake = await open_intake(setup, source, topic, self._changelog.head, bundle)
         self._pump = SourcePump(setup, topic, intake, self._registry)
         self._run_beside(self._pump.run(self._wake.set), clients)
@@ -264,7 +267,7 @@ class Partition:
             intake, most_bytes = self._pump.intake, min(_TAKEN_BYTES, self._batch_size.most_bytes)
             taken = intake.take(most_bytes)
             self._outbox.add_taken(taken, intake.source.desk)
-            self._watch(intake.source.topic, taken.letters, len(taken.letters) + len(taken.events))
+            self._watch(intake.source.topic, taken.letters, len(taken.letters) + len(taken.offsets))
         if idle and (
             self._stepped > self.position or self._outbox.messages or self._has_taken_in()
         ):
@@ -291,7 +294,7 @@ class Partition:
         if self._setup.event_format:
             await self._registry.until_readable(self._setup.event_format, batch.values)
         result = self._decider.process(batch)
-        self._unstepped.drop(result.handled)
+        self._unstepped.take(result.handled)
         self._outbox.add(result, batch)
         self._setup.notices.show(result.notices)
         self._watch(self._setup.topics.events, result.letters, len(result.records))

@@ -62,8 +62,7 @@ class SourcePump:
                 continue
             for number, (records, position) in (await self._topic.fetch(partitions)).items():
                 if intake.source.event_format:
-                    values = [value or b"" for _, value in records]
-                    await self._registry.until_readable(intake.source.event_format, values)
+                    await self._registry.until_readable(intake.source.event_format, records.values)
                 intake.add(number, records, position, clock(), self._setup.wall_time())
                 self._setup.notices.show(intake.notices)
                 on_news()

@@ -1,5 +1,6 @@
 import pytest
 
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.streaming.changelog.format import SourceProgress
 from casegate_engine.streaming.intake import intake as intake_module
 from casegate_engine.streaming.intake.intake import Intake, Source
@@ -17,8 +18,10 @@ def test_a_partition_that_may_fetch_no_more_never_holds_itself_up(monkeypatch, t
     starts = {0: 0, 1: 0}
     intake = Intake(Source("t"), SourceProgress("t", "default", starts, starts), bundle_of)
     for partition, each in enumerate([times, [9000, 9001, 9002]]):
-        values = [at and as_bytes(payment(at, at)) for at in each]
-        intake.add(partition, list(enumerate(values)), len(values), 0.0, 1e9)
+        values = [as_bytes(payment(at, at)) if at else b"" for at in each]
+        intake.add(
+            partition, Batch(values, [0] * len(values), range(len(values))), len(values), 0.0, 1e9
+        )
     assert intake.with_room == [1]
     intake.take(10**6)
     assert intake.progress.next_offsets == {0: len(times), 1: 0}

@@ -1,3 +1,5 @@
+from collections import deque
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,18 +10,16 @@ HOUR = 3600
 
 
 class Feeder:
-    """Each record's item is its time."""
-
     def __init__(self, partitions):
         self.merge, self.offsets, self.now = Merge(), [0] * partitions, 0.0
+        self.times = [deque() for _ in range(partitions)]
         for number in range(partitions):
             self.merge.add_partition(number, 0)
 
     def add(self, number, times):
         start, end = self.offsets[number], self.offsets[number] + len(times)
-        self.merge.add(
-            number, list(range(start, end)), list(times), np.array(times, float), end, self.now
-        )
+        self.merge.add(number, range(start, end), np.array(times, float), end, self.now)
+        self.times[number] += times
         self.offsets[number] = end
 
     def see_ends(self, ends=None, after_seconds=1.0):
@@ -28,7 +28,7 @@ class Feeder:
             self.merge.saw_end(number, end, self.now)
 
     def released(self, most=1000):
-        return [item for _, _, item in self.merge.release(most)]
+        return [self.times[number].popleft() for number in self.merge.release(most)]
 
 
 TIMES = st.lists(st.integers(0, 200).map(lambda hours: hours * HOUR), max_size=20).map(sorted)

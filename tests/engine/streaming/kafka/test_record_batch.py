@@ -7,7 +7,7 @@ from aiokafka.record.default_records import DefaultRecordBatch, DefaultRecordBat
 from hypothesis import given
 from hypothesis import strategies as st
 
-from casegate_engine.streaming.kafka.record_batch import BatchWriter, Body, Lines, read_events
+from casegate_engine.streaming.kafka.record_batch import BatchWriter, Body, Texts, read_events
 
 pytestmark = pytest.mark.kernel
 
@@ -74,9 +74,10 @@ def test_a_damaged_batch_is_never_read_past_its_end(place, byte, cut):
 def test_aiokafka_reads_what_it_writes(additions, most_bytes):
     writers = [BatchWriter(most_bytes)]
     for pairs in additions:
-        keys, values = (Lines(b"\n".join([*texts, b""])) for texts in zip(*pairs, strict=True))
-        written = 0
-        while (written := writers[-1].add(keys, values, written)) < len(pairs):
+        keys, values = zip(*pairs, strict=True)
+        keys, values = Texts.of_lines(b"\n".join([*keys, b""])), Texts.of(values)
+        written, header = 0, ("origin", values) if len(pairs) % 2 else None
+        while (written := writers[-1].add(keys, values, written, header)) < len(pairs):
             writers.append(BatchWriter(most_bytes))
     found = []
     for writer in writers:
@@ -90,5 +91,9 @@ def test_aiokafka_reads_what_it_writes(additions, most_bytes):
         assert [(r.offset, r.timestamp) for r in records] == [
             (n, 1234) for n in range(writer.records)
         ]
-        found += [(each.key, each.value) for each in records]
-    assert found == [pair for pairs in additions for pair in pairs]
+        found += [(each.key, each.value, list(each.headers)) for each in records]
+    assert found == [
+        (key, value, [("origin", value)] * (len(pairs) % 2))
+        for pairs in additions
+        for key, value in pairs
+    ]

@@ -20,7 +20,7 @@ def test_events_leave_as_they_came_however_they_are_cut(fetches, most, handled):
         batch = first.part(0, handled)
         assert batch.values[-1] == list(batch.values)[-1]
         found += zip(batch.values, batch.received_at, batch.positions, strict=True)
-        backlog.drop(len(batch))
+        backlog.take(len(batch))
     assert found == sent
 
 

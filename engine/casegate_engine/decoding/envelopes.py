@@ -86,6 +86,9 @@ class Envelopes:
         try:
             inner = self._framing.read(frame, raw) if self._framing and frame else raw
             found = self._unwrap(inner, has_schema=bool(frame))
+            if self._name == "avro" and isinstance(found, dict) and "_event" not in found:
+                # Avro gives every field of its schema, and a null is read as a missing field is.
+                found = {name: value for name, value in found.items() if value is not None}
             return _as_json(found) if isinstance(found, dict) else found
         except (
             ValueError,

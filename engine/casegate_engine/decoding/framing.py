@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 from uuid import UUID
 
+from casegate_engine.decoding.flat_avro import FlatAvro
 from casegate_engine.decoding.json_object import Row, parse_nested
 from casegate_engine.decoding.registry import Registry, Schema
 from casegate_engine.decoding.schemas import SchemaWalk, avro_layout
@@ -122,8 +123,12 @@ def _avro_reader(
     for document in map(json.loads, schema.texts):
         converter = walk.avro(document)
         parsed = fastavro.parse_schema(avro_layout(document), named)
+    if flat := FlatAvro.of(document):
+        flat.read(b"")  # This compiles its kernel, in the thread that fetches schemas.
 
     def read(payload: bytes) -> bytes | Row | ValidationError:
+        if flat and (plain := flat.read(payload)):
+            return converter(plain) if converter else plain
         stream = io.BytesIO(payload)
         try:
             row = fastavro.schemaless_reader(stream, parsed)

@@ -1,13 +1,13 @@
 """All that a desk remembers. The changelog stores these as they are, so they are a format."""
 
 import math
-from hashlib import blake2b
 from typing import Literal
 
 from msgspec import Struct, field
 
 from casegate_engine.desk.clock_skew import SkewCheck
 from casegate_engine.desk.waiting.surge import Surge
+from casegate_engine.model.profiles.keys import digest
 from casegate_engine.model.profiles.profile import ProfileState
 from casegate_engine.model.profiles.store import EntityKeys
 from casegate_engine.schema.records import Contribution
@@ -41,8 +41,7 @@ def is_drawn_for_spot_check(id_: str, share: float) -> bool:
 
 def draw(seed: int | str, id_: str) -> float:
     """A number that is uniform between 0 and 1, and the same for a seed and an id."""
-    digest = blake2b(f"{seed}:{id_}".encode(), digest_size=8).digest()
-    return ((int.from_bytes(digest) >> 12) + 0.5) / 2**52
+    return ((int.from_bytes(digest(f"{seed}:{id_}")) >> 12) + 0.5) / 2**52
 
 
 class Case(Struct, gc=False):

@@ -246,15 +246,20 @@ class Decider:
 
 def _describe(desk: Desk, assessment: Assessment, batch: Batch) -> None:
     """Give the transactions that got an analyst, or wait for one, their reasons and entities."""
-    if assessment.scores and desk.to_describe:
-        explained = assessment.scores.explain([row for row, _ in desk.to_describe])
+    rows, cases = [row for row, _ in desk.to_describe], desk.state.cases
+    if assessment.scores and rows:
+        explained = assessment.scores.explain(rows)
         for (_, undecided), found in zip(desk.to_describe, explained, strict=True):
             undecided.contributions.extend(found)
-    for row, undecided in desk.to_describe:
-        undecided.entities.extend((n, keys.item(row)) for n, keys in assessment.keys.items())
-        undecided.position = batch.positions[assessment.places.item(row)]
-        if case := desk.state.cases.get(undecided.id):
-            case.position = undecided.position
+    for number, keys in assessment.keys.items():
+        for row, undecided in desk.to_describe:
+            undecided.entities.append((number, keys.item(row)))
+    for (_, undecided), place in zip(
+        desk.to_describe, assessment.places[rows].tolist(), strict=True
+    ):
+        undecided.position = batch.positions[place]
+        if undecided.id in cases:
+            cases[undecided.id].position = undecided.position
     desk.to_describe.clear()
 
 

@@ -106,7 +106,7 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
 
 
 def plain_times(rows: Rows, received_at: float, bundle: Bundle) -> Floats:
-    """The time of each row that is sound at a glance. The others, with NaN, must be read in full."""
+    """The time of each row that is sound at a glance. One with NaN must be read in full."""
     _, times, plain = _read_plainly(rows, _read_amounts(rows, bundle), received_at, bundle)
     return np.where(
         plain & _are_whole(_plain_numbers(rows.column(bundle.config.columns.id))), times, np.nan

@@ -35,7 +35,7 @@ log = logging.getLogger("casegate")
 
 #: What the kernels of each folder are, for a user who waits while they compile.
 _PURPOSES = {
-    "decoding": "the JSON scanner",
+    "decoding": "the readers of events",
     "profiles": "the profiles",
     "scoring": "the scorer",
     "waiting": "the plan for waiting",

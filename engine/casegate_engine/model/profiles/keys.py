@@ -52,8 +52,7 @@ def entity_keys(
 
 def hash_texts(texts: Sequence[str]) -> Hashes:
     """Hash texts exactly as they are."""
-    digests = list(map(_digest, texts))
-    return np.asarray(np.frombuffer(b"".join(digests), "<u8") | np.uint64(1), np.uint64)
+    return np.asarray(np.frombuffer(b"".join(map(digest, texts)), "<u8") | np.uint64(1), np.uint64)
 
 
 @inlined
@@ -78,14 +77,14 @@ def _hash_cell(value: object) -> int:
 
 
 def _hash_value(value: object) -> int:
-    return int.from_bytes(_digest(text), "little") | 1 if (text := canonical(value)) else EMPTY
+    return int.from_bytes(digest(text), "little") | 1 if (text := canonical(value)) else EMPTY
 
 
 # The same cards and merchants come again and again.
 _hash_again = lru_cache(maxsize=1 << 15, typed=True)(_hash_value)
 
 
-def _digest(text: str) -> bytes:
+def digest(text: str) -> bytes:
     hasher = _BLANK_HASHER.copy()  # That takes half as long as making one.
     hasher.update(text.encode("utf-8", "surrogatepass"))
     return hasher.digest()

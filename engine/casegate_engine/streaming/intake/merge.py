@@ -45,7 +45,7 @@ class _Queue:
 
 
 class Merge:
-    """It holds only the records' offsets and times. Every `now` is in seconds of one steady clock."""
+    """It holds only offsets and times. Every `now` is in seconds of one steady clock."""
 
     def __init__(self) -> None:
         self._queues: dict[int, _Queue] = {}

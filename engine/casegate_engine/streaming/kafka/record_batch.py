@@ -14,6 +14,7 @@ from aiokafka import codec
 from crc32c import crc32c
 
 from casegate_engine.decoding.batch import Batch, Packed
+from casegate_engine.decoding.varints import copy_bytes, read_varint
 from casegate_engine.values.arrays import Floats, Integers, compiled, inlined
 
 # The checksum ends the first part of the header, and covers all that follows it.
@@ -70,27 +71,7 @@ def read_events(bodies: Sequence[Body], first_offset: int) -> Batch:
     return Batch(Packed(values.data, bounds[: count + 1]), times[:count].data, offsets[:count].data)
 
 
-@inlined
-def _varint(data: Integers, at: int, end: int) -> tuple[int, int]:
-    """A number, and the place after it. That is past `end` if the number is cut short."""
-    bits = shift = 0
-    while at < end and shift < 64:
-        byte = int(np.int64(data[at]))
-        bits, shift, at = bits | (byte & 0x7F) << shift, shift + 7, at + 1
-        if byte < 0x80:
-            return (bits >> 1 & 2**63 - 1) ^ -(bits & 1), at
-    return 0, end + 1
-
-
-@inlined
-def _copy(source: Integers, start: int, target: Integers, at: int, size: int) -> int:
-    origin, place = source[start : start + size], target[at : at + size]
-    for step in range(size):
-        place[step] = origin[step]
-    return at + size
-
-
-@compiled(allocates=False)
+@compiled(calls=[copy_bytes], allocates=False)
 def _read(
     data: Integers,
     facts: Integers,
@@ -105,21 +86,21 @@ def _read(
     for size, records, base_offset, base_milliseconds, is_stamped_by_broker in facts:
         following, end = end, end + size
         for _ in range(records):
-            length, at = _varint(data, following, end)
+            length, at = read_varint(data, following, end)
             following = at + length
             if not 0 < length <= end - at:
                 return -1
-            later_by, at = _varint(data, at + 1, following)
-            offset_step, at = _varint(data, at, following)
-            key_size, at = _varint(data, at, following)
-            value_size, at = _varint(data, at + min(max(key_size, 0), length), following)
+            later_by, at = read_varint(data, at + 1, following)
+            offset_step, at = read_varint(data, at, following)
+            key_size, at = read_varint(data, at, following)
+            value_size, at = read_varint(data, at + min(max(key_size, 0), length), following)
             if max(value_size, 0) > following - at:
                 return -1
             if base_offset + offset_step >= first_offset:
                 milliseconds = base_milliseconds + (0 if is_stamped_by_broker else later_by)
                 times[count] = milliseconds / 1000 if milliseconds >= 0 else np.inf
                 offsets[count] = base_offset + offset_step
-                bounds[count + 1] = _copy(data, at, values, bounds[count], max(value_size, 0))
+                bounds[count + 1] = copy_bytes(data, at, values, bounds[count], max(value_size, 0))
                 count += 1
     return count
 
@@ -219,10 +200,10 @@ def _text_size(texts: Texts, row: int) -> int:
 @inlined
 def _put_text(data: Integers, at: int, texts: Texts, row: int) -> int:
     size = texts.sizes[row]
-    return _copy(texts.data, texts.starts[row], data, _put_varint(data, at, size), size)
+    return copy_bytes(texts.data, texts.starts[row], data, _put_varint(data, at, size), size)
 
 
-@compiled(allocates=False)
+@compiled(calls=[copy_bytes], allocates=False)
 def _write(
     data: Integers,
     first_offset_step: int,
@@ -244,7 +225,7 @@ def _write(
         at = _put_text(data, _put_varint(data, at + 2, offset_step), keys, row)
         at = _put_varint(data, _put_text(data, at, values, row), min(name_size, 1))
         if name_size:
-            at = _copy(header_name, 0, data, _put_varint(data, at, name_size), name_size)
+            at = copy_bytes(header_name, 0, data, _put_varint(data, at, name_size), name_size)
             at = _put_text(data, at, header_values, row)
     return at
 

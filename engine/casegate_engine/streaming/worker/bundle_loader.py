@@ -6,6 +6,7 @@ the partition steps again from there once the fetch has ended.
 
 import asyncio
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import NoReturn
 from weakref import WeakSet
 
@@ -27,11 +28,12 @@ def load_compiled(catalog: Catalog, bundle_id: str) -> Bundle:
 
 
 class BundleLoader:
-    """A `BundleLookup` for one partition, which never blocks."""
+    """A `BundleLookup` for one partition, which never blocks. Any thread may ask it."""
 
     def __init__(self, catalog: Catalog, on_answer: Callable[[], None]) -> None:
         self._catalog, self._on_answer = catalog, on_answer
-        self._fetching: asyncio.Future[None] | None = None
+        self._loop = asyncio.get_running_loop()
+        self._fetching: Future[None] | None = None
         #: The current bundle of every desk, so that one fetch serves a flood of unknown names.
         self._desks: dict[str, str | None] | BundleError | None = None
         #: By id, until it is loaded: a bundle, or why it cannot be read.
@@ -70,13 +72,12 @@ class BundleLoader:
         return found
 
     def _start(self, fetch: Callable[[str], None], name: str) -> NoReturn:
-        def ended(task: asyncio.Future[None]) -> None:
-            _ = task.cancelled() or task.exception()  # The partition may be gone, and never ask.
-            self._on_answer()
-
         if self._fetching is None:
-            self._fetching = asyncio.ensure_future(asyncio.to_thread(fetch, name))
-            self._fetching.add_done_callback(ended)
+            work = asyncio.to_thread(fetch, name)
+            self._fetching = asyncio.run_coroutine_threadsafe(work, self._loop)
+            self._fetching.add_done_callback(
+                lambda _: self._loop.call_soon_threadsafe(self._on_answer)
+            )
         raise BundlePendingError
 
     def _fetch_desks(self, desk: str) -> None:

@@ -24,7 +24,8 @@ from casegate_engine.streaming.kafka.record_batch import Texts
 from casegate_engine.streaming.kafka.topics import FORWARDED_FROM, SOURCE, Topics, home_partition
 from casegate_engine.streaming.worker.messages import Message, Messages, RecordBatches
 
-_LABELS = attrgetter("decision", "reason", "action", "rule")
+_DECIDED = attrgetter("desk", "decision", "reason", "action", "rule")
+_ENDED = attrgetter("desk", "outcome", "verdict", "action")
 
 
 class Outbox:
@@ -54,7 +55,7 @@ class Outbox:
 
     def add(self, result: Result, events: Batch) -> None:
         started = time.thread_time()
-        self.touched |= result.touched  # First, since it tells `_count` whose the decisions are.
+        self.touched |= result.touched
         self._add_records(result.records)
         if not self._topics.shadow:  # A shadow reads the live worker's copies as they come.
             for index, desk in result.misrouted:
@@ -106,30 +107,18 @@ class Outbox:
         for letter in letters:
             where = TopicPartition(topics.dead_letters, self._number)
             self._messages[where].append((None, encode_record(letter), None, None))
-        self._count(decisions)
-        for each in completions:
-            labels = {
-                "completion": each.outcome,
-                "verdict": each.verdict,
-                "final_action": each.action,
-            }
-            self.records.update([(name, each.desk, word) for name, word in labels.items() if word])
+        self._count(decisions, completions)
         self.records.update([("dead_letter", each.reason) for each in letters])
 
-    def _count(self, decisions: list[Decision]) -> None:
-        by_desk = defaultdict[str, list[Decision]](list)
-        if len(self.touched) == 1:  # The usual case, which needs no sorting by desk.
-            by_desk[next(iter(self.touched))] = decisions
-        else:
-            for each in decisions:
-                by_desk[each.desk].append(each)
-        for desk, own in by_desk.items():
-            for (kind, reason, action, rule), count in Counter(map(_LABELS, own)).items():
-                self.records["decision", desk, kind, reason] += count
-                if action:
-                    self.records["action", desk, action] += count
-                if rule:
-                    self.records["rule", desk, rule] += count
+    def _count(self, decisions: list[Decision], completions: list[Completion]) -> None:
+        for (desk, kind, reason, action, rule), count in Counter(map(_DECIDED, decisions)).items():
+            self.records["decision", desk, kind, reason] += count
+            self._count_words(desk, count, action=action, rule=rule)
+        for (desk, outcome, verdict, action), count in Counter(map(_ENDED, completions)).items():
+            self._count_words(desk, count, completion=outcome, verdict=verdict, final_action=action)
+
+    def _count_words(self, desk: str, count: int, **by_metric: str | None) -> None:
+        self.records.update({(name, desk, word): count for name, word in by_metric.items() if word})
 
     def _forward(self, event: bytes, offset: int, desk: str) -> None:
         """The copy is stamped now, since a broker may refuse an old timestamp."""

@@ -47,11 +47,12 @@ from casegate_engine.streaming.worker.source_pump import SourcePump, open_intake
 from casegate_engine.streaming.worker.transaction import Committer
 from casegate_engine.values.errors import BundlePendingError, CasegateError, UnavailableError
 
-# Stepping blocks the event loop. So one step takes events of at most so much memory, and while a
-# commit is under way, the desks are stepped only if at least so many events are waiting.
+# One step takes events of at most so much memory. While a commit is under way, the desks are
+# stepped only if at least so many events are waiting.
 _STEP_BYTES, _LEAST_STEPPED_AHEAD = 5_000_000, 1000
-# Between steps, the event loop gets enough turns to move a commit and a fetch along.
-_TURNS = 12
+# A step of this size runs in a thread, so that a commit, a fetch and the intake go on beside its
+# kernels. For a smaller one, changing threads would only add to the latency.
+_THREADED_BYTES = 1_000_000
 # A commit takes at most so many bytes from the source, and none while the desks are more than so
 # many events behind.
 _TAKEN_BYTES, _MOST_TAKEN_AHEAD = 4_000_000, 30_000
@@ -149,7 +150,7 @@ class Partition:
     def readings(self) -> Iterator[Reading]:
         yield "lag", (self.number,), self.lag
         yield "waiting_for_registry", (self.number,), self._registry.is_waiting
-        for name, desk in self.desks.items():
+        for name, desk in list(self.desks.items()):  # A step may be adding one.
             yield from desk_readings(desk, self._watches.get(name))
         for number, lag in self._pump.lags.items() if self._pump else ():
             yield "source_lag", (number,), lag
@@ -273,8 +274,7 @@ class Partition:
         ):
             self._start_commit()
         if stepping:
-            for _ in range(_TURNS if self._unstepped else 1):
-                await asyncio.sleep(0)
+            await asyncio.sleep(0)
         else:
             with suppress(TimeoutError):
                 async with asyncio.timeout(TICK_SECONDS / 4):
@@ -293,7 +293,10 @@ class Partition:
             self._bundles.forget_desks()
         if self._setup.event_format:
             await self._registry.until_readable(self._setup.event_format, batch.values)
-        result = self._decider.process(batch)
+        if memory_bytes(batch) < _THREADED_BYTES:
+            result = self._decider.process(batch)
+        else:  # Only this task starts a commit, so none can see the desks half way.
+            result = await asyncio.to_thread(self._decider.process, batch)
         self._unstepped.take(result.handled)
         self._outbox.add(result, batch)
         self._setup.notices.show(result.notices)

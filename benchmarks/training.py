@@ -67,6 +67,10 @@ def ten_million(work: Path, config: Path) -> None:
     release = check_out(LAST_RELEASE, work)
     days = write_days(work / "one-million", 1_000_000, _ROWS_A_DAY // 10)
     pl.read_csv(days / "*", infer_schema=False).write_csv(single := work / "one-million.csv")
+    for code in (release, None):  # So that neither is timed while it compiles its kernels.
+        some = work / "some.csv"
+        pl.read_csv(single, n_rows=40_000, infer_schema=False).write_csv(some)
+        train("warm-up", work, some, "--config", config, release=code)
     theirs = train("release", work, single, "--config", config, release=release)
     ours = train("ten-million", work, write_days(work / "ten", 10_000_000), "--config", config)
     report("ten million, over the release's one million", times=ours / theirs)

@@ -99,14 +99,14 @@ def no_review(days: ScoredDays, seed: int) -> Draw:
 
 
 def queue(
-    days: ScoredDays, seed: int, passing: Flags, ranks: Floats | None, extra_analysts: int = 0
+    days: ScoredDays, seed: int, chosen: Flags, ranks: Floats | None, extra_analysts: int = 0
 ) -> Draw:
-    """Review each arrival that is `passing`, if an analyst is free.
+    """Review each arrival that is `chosen`, if an analyst is free.
 
     With `ranks`, the others wait until their deadline, and a free analyst takes the highest.
-    A review that a rule forces always passes, and goes first.
+    A review that a rule forces is always chosen, and goes first.
     """
-    passing = passing | days.forced
+    passing = np.flatnonzero(chosen | days.forced)
     offered, draw = days.stream(seed).where(passing), no_review(days, seed)
 
     def staffed(head_counts: Integers) -> Integers:

@@ -53,9 +53,11 @@ class Method:
         return self.clusters or min(1000, 10 * problem.analysts)
 
     def step(self, problem: Problem) -> float:
-        """By default a second, or less where two arrivals would often share one."""
+        """By default a second for each day of the plan, or less where arrivals are dense."""
         arrivals = sum(each.rates.peak() for each in problem.classes)
-        return discrete.even_step(problem, self.time_step or 1 / max(1, 4 * arrivals))
+        return discrete.even_step(
+            problem, self.time_step or 1 / max(1 / problem.days, 4 * arrivals)
+        )
 
 
 @dataclass(frozen=True)

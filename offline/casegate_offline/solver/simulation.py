@@ -27,7 +27,7 @@ class Arrivals:
     review_seconds: Floats
     head_counts: Integers
 
-    def where(self, kept: Flags) -> Self:
+    def where(self, kept: Flags | Integers) -> Self:
         return type(self)(*(getattr(self, each.name)[kept] for each in fields(self)))
 
 

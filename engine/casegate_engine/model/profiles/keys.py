@@ -21,6 +21,7 @@ Hashes = NDArray[np.uint64]
 
 #: The hash of an empty value, and of a key that has one. Every other hash is odd.
 EMPTY = 0
+_TEXT_OR_NONE = {str, type(None)}
 _BLANK_HASHER = blake2b(digest_size=8)
 
 
@@ -66,7 +67,13 @@ def mix(first: Any, second: Any) -> Any:
 
 def hash_cells(cells: Cells) -> Hashes:
     if cells.dtype == object:
-        return np.array(list(map(_hash_cell, cells.tolist())), np.uint64)
+        values = cells.tolist()
+        if (
+            set(map(type, values)) <= _TEXT_OR_NONE
+        ):  # Then equal values hash alike, unlike 1 and true.
+            hashes = {value: _hash_cell(value) for value in set(values)}
+            return np.fromiter(map(hashes.__getitem__, values), np.uint64, len(values))
+        return np.array(list(map(_hash_cell, values)), np.uint64)
     distinct, places = np.unique(cells, return_inverse=True)
     return np.array(list(map(_hash_again, distinct.tolist())), np.uint64)[places]
 

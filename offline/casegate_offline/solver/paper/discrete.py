@@ -118,9 +118,9 @@ def iterate(
     rows = len(space.free(problem.analysts))
     table = np.zeros((len(starts), rows, len(problem.classes)), np.float32)
 
-    def sweep(final: Floats) -> None:
+    def sweep(final: Floats, steps: int = len(rates)) -> None:
         values = final.copy()
-        for at in reversed(range(len(rates))):
+        for at in reversed(range(steps)):
             for slot in slots.get(at, ()):
                 table[slot] = np.maximum(space.losses(values, planned[slot]) / divisors[at], 0).T
                 progress("Solving", 1 - at / len(rates))
@@ -134,5 +134,9 @@ def iterate(
                 values[:] = values[0]
         final[:] = values
 
-    value = settle(problem, np.zeros(space.size), sweep)
+    values = np.zeros(space.size)
+    if problem.horizon == "rolling" and problem.days > 1:
+        # The week ends where it starts, and its first day nearly settles the values there.
+        sweep(values, len(rates) // problem.days)
+    value = settle(problem, values, sweep)
     return value, ThresholdTable(starts, table, space.clusters)

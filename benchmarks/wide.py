@@ -1,4 +1,4 @@
-"""Time and memory at full size: IEEE-CIS's whole shape (synthetic), and ten times the real rows."""
+"""Training and the worker on synthetic rows of IEEE-CIS's whole shape, which is very wide."""
 
 import json
 import shutil
@@ -9,9 +9,8 @@ import polars as pl
 
 from benchmarks.bench import bench_on
 from benchmarks.command import measured
-from benchmarks.real_days import RealDays, arguments, endless, report
+from benchmarks.real_days import arguments, endless, report
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.values.daytime import DAY
 from casegate_offline.history.history import HistoryFile
 from casegate_offline.history.synthetic import synthesise
 
@@ -63,38 +62,12 @@ def wide(work: Path, broker: str | None) -> None:
         report("wide worker", per_second=bench.throughput(150_000))
 
 
-def repeated(days: RealDays, work: Path, times: int) -> dict[str, tuple[float, float]]:
-    """The 28 days, `times` over, one after another."""
-    real, files = days.file(None), [work / "transactions.csv", work / "identities.csv"]
-    for source, target in zip((real.path, real.identity), files, strict=True):
-        frame = pl.read_csv(source, infer_schema=False)
-        steps = {"TransactionID": 10**7, "TransactionDT": 28 * DAY}
-        moves = [(pl.col(name).cast(int), step) for name, step in steps.items() if name in frame]
-        laps = (frame.with_columns(c + lap * step for c, step in moves) for lap in range(times))
-        pl.concat(laps).write_csv(target)
-    history, store = [files[0], "--identity", files[1]], ["--store", work / f"store-{times}"]
-    measured("feed", *history, out=work / "events.jsonl")
-    return {
-        "train": measured("train", *history, *store, "--publish")[1:],
-        "replay": measured("replay", *history, *store)[1:],
-        "decide": measured("decide", *store, stdin=work / "events.jsonl")[1:],
-    }
-
-
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--only", choices=["wide", "long"])
     parser.add_argument("--broker", help="in place of a broker of its own")
     options = parser.parse_args()
-    work = options.work / f"size-{options.only or 'all'}"
-    work.mkdir(parents=True, exist_ok=True)
-    if options.only != "long":
-        wide(work, options.broker)
-    if options.only != "wide":
-        once, tenfold = (repeated(RealDays(options.data, work), work, times) for times in (1, 10))
-        for name, (seconds, peak) in tenfold.items():
-            growth = {"time_growth": seconds / once[name][0], "memory_growth": peak / once[name][1]}
-            report(f"tenfold {name}", seconds=seconds, peak_mb=peak, **growth)
+    (work := options.work / "wide").mkdir(parents=True, exist_ok=True)
+    wide(work, options.broker)
     shutil.rmtree(work)
 
 

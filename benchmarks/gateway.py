@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--requests", type=int, default=1_000_000, help="to send flat out")
     options = parser.parse_args()
     days = RealDays(options.data, options.work)
-    with bench_on(days.store("ieee-cis-profiles-costs"), days.events()) as bench:
+    with bench_on(days.store("ieee-cis-profiles-costs", label_delay=7), days.events()) as bench:
         bench.floor(), bench.floor()  # Warms the broker's JIT for small transactions.
         with bench.rig() as rig:
             rig.start().ready()

@@ -24,7 +24,7 @@ from casegate_offline.history.settings import read_config
 from casegate_offline.training import pipeline, sampling
 from casegate_offline.training.window import Window
 
-# The file is too short to be sampled, so the sample is made smaller than `train` would ever make it.
+# The file is too short to be sampled, so these samples are smaller than any that `train` takes.
 _SHARES = (0.3, 0.05)
 
 

@@ -32,7 +32,9 @@ class SetUps:
     def __init__(self, plain: Bench, days: RealDays) -> None:
         #: No profiles, costs or source, and simulated reviews.
         self.plain, self._days = plain, days
-        self.with_profiles = replace(plain, store=days.store("ieee-cis-profiles-costs"))
+        self.with_profiles = replace(
+            plain, store=days.store("ieee-cis-profiles-costs", label_delay=7)
+        )
 
     def recommended(self, source: str = "json") -> Bench:
         """A source, two profiles, costs, four rules, and a verdict for every thousand payments."""

@@ -5,6 +5,7 @@ events that came next, and the records that they gave.
 """
 
 import json
+import shutil
 from base64 import b64decode
 
 import pytest
@@ -15,6 +16,7 @@ from casegate_engine.model.bundle.store import Store
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.records import decode_record, encode_record
 from casegate_engine.streaming.changelog.reader import rebuild
+from tests.support.commands import run
 from tests.support.new_fixture import FIXTURES, VERSIONS
 
 
@@ -79,3 +81,14 @@ def stored_value(text):
 def rounded(record):
     """Maths libraries differ in the last digits."""
     return json.loads(record, parse_float=lambda text: f"{float(text):.9g}")
+
+
+def test_a_list_of_sent_labels_still_says_which_were_sent(tmp_path):
+    folder = FIXTURES / "sent1"
+    sent = shutil.copy(folder / "labels.sent", tmp_path)
+    (tmp_path / "rows.csv").write_text(
+        (folder / "rows.csv").read_text() + "9,1,90000,5\n10,0,900000,5\n"
+    )
+    options = ["--config", folder / "casegate.toml", "--labels-only", "--sent", sent]
+    events = run("feed", tmp_path / "rows.csv", *options).records
+    assert [each["transaction"]["TransactionID"] for each in events] == [9, 3]

@@ -18,9 +18,9 @@ def test_the_first_release_is_on_record():
 
 
 @each_release
-@pytest.mark.parametrize("part", ["commands", "api", "keys", "records"])
+@pytest.mark.parametrize("part", ["commands", "api", "keys", "records", "routes"])
 def test_nothing_that_was_released_is_gone(release, part):
-    assert set(release[part]) - set(NOW[part]) == set()
+    assert set(release.get(part, ())) - set(NOW[part]) == set()
 
 
 @each_release

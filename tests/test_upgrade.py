@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from casegate_engine.model.bundle.store import Store
+from casegate_engine.streaming.changelog.reader import rebuild
 from tests.conftest import lacking
 from tests.support.bundles import COSTS, payment, traffic
 from tests.support.commands import COMMAND, as_lines, run
@@ -86,6 +87,10 @@ def test_a_rolling_upgrade_loses_nothing(rig_for, tmp_path, released, commit, ve
     rig.send(events[: len(events) // 2])
     old.until(lambda: old.events, "the released worker", 240)
     assert json.loads(rig.read(rig.topics.state)[-1].value)["format"] == version
+    old.until(lambda: old.events >= len(events) // 2, "it to commit them all")
+    [state] = rebuild([(e.key, e.value) for e in rig.read(rig.topics.state)], "").states.values()
+    assert state.cases
+    assert state.waiting
     new = rig.start().ready()
     old.stop()
     events.append(json.dumps({"_event": "tick", "time": 30 * 86_400}).encode())
@@ -95,6 +100,7 @@ def test_a_rolling_upgrade_loses_nothing(rig_for, tmp_path, released, commit, ve
     [found], [wanted] = rig.output().values(), rig.decide(events).values()
     assert [each["seq"] for each in found] == list(range(1, len(found) + 1))
     assert scores_in(found) == scores_in(wanted)
+    assert state.cases.keys() <= {each["id"] for each in found if each["event"] == "completion"}
     new.stop()
 
     back = rig.start(**released(commit))

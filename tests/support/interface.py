@@ -9,14 +9,19 @@ import inspect
 import json
 import typing
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgspec
 import typer
 
 import casegate
 from casegate._cli import app
+from casegate_engine.gateway.answers import Held
+from casegate_engine.gateway.api.shapes import PostedEvent
+from casegate_engine.gateway.server import Gateway
 from casegate_engine.schema.config import Config
-from casegate_engine.schema.records import Completion, DeadLetter, Decision
+from casegate_engine.schema.records import Completion, DeadLetter, Decision, Hold
+from casegate_engine.web.routes import Refusal
 from casegate_offline.solver.problem_file import ProblemFile
 
 TESTS = Path(__file__).parents[1]
@@ -109,8 +114,23 @@ def assert_keeps_released(name, found):
         assert set(release["results"][name]) - fields == set(), f"promised by {commit}"
 
 
+def route_promises():
+    """Those for programs, with each role and status, and the fields of the bodies."""
+    link = SimpleNamespace(mirror=None)
+    for route in Gateway(link, "", 0, 1).routes():
+        if not route.path.startswith("/review") or route.path == "/review":
+            name = f"{route.method} {route.path}"
+            yield from (
+                name,
+                *(f"{name} {each}" for each in (*(route.roles or ()), *route.answers)),
+            )
+    yield from key_promises(PostedEvent, "event")
+    for kind in (Held, Refusal):
+        yield from key_promises(kind, "answer")
+
+
 def fixture_checksums():
-    files = (path for path in sorted(TESTS.glob("fixtures/store*/**/*")) if path.is_file())
+    files = (path for path in sorted(TESTS.glob("fixtures/s*/**/*")) if path.is_file())
     return {
         path.relative_to(TESTS).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
         for path in files
@@ -123,7 +143,8 @@ def describe():
         "api": sorted(api_promises()),
         "required": sorted(required_inputs()),
         "keys": sorted([*key_promises(Config, "config"), *key_promises(ProblemFile, "problem")]),
-        "records": sorted(key_promises(Decision | Completion | DeadLetter, "record")),
+        "records": sorted(key_promises(Decision | Completion | Hold | DeadLetter, "record")),
+        "routes": sorted(route_promises()),
         "fixtures": fixture_checksums(),
     }
 

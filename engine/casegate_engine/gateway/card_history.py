@@ -9,7 +9,8 @@ from casegate_engine.decoding.fields import Rows, as_values
 from casegate_engine.decoding.formats import Decoded, Format
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.model.profiles.keys import EMPTY, entity_keys
-from casegate_engine.pipeline.events import read_desk, read_transactions
+from casegate_engine.pipeline.events import read_desk
+from casegate_engine.pipeline.transactions import read_transactions
 
 _KEPT_FOR_A_CARD = 6
 

@@ -9,7 +9,7 @@ from casegate_engine.desk.state import DeskState
 from casegate_engine.gateway.answers import Answers, answers_needed
 from casegate_engine.gateway.card_history import CardHistory, cards_in
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.pipeline.events import MAX_SECONDS_AHEAD
+from casegate_engine.pipeline.refusals import MAX_SECONDS_AHEAD
 
 # While the worker is away its clock stands still, and transactions wait for it. An event that was
 # dated far ahead of them could make them all stale.

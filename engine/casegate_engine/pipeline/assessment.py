@@ -22,7 +22,7 @@ from casegate_engine.model.profiles import kernel
 from casegate_engine.model.profiles.keys import Hashes, hash_texts
 from casegate_engine.model.scoring.features import Statistics, Unreadable
 from casegate_engine.model.scoring.scorer import Scores
-from casegate_engine.pipeline.events import Transactions, read_transactions
+from casegate_engine.pipeline.transactions import Transactions, read_transactions
 from casegate_engine.schema.records import ValidationError
 from casegate_engine.values.arrays import Flags, Floats, Integers
 

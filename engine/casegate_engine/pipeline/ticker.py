@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import msgspec
 
 from casegate_engine.desk.desk import Desk
-from casegate_engine.pipeline.events import MAX_SECONDS_AHEAD
+from casegate_engine.pipeline.refusals import MAX_SECONDS_AHEAD
 
 TICK_SECONDS = 1.0
 

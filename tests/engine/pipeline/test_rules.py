@@ -4,7 +4,7 @@ import msgspec
 import pytest
 
 from casegate_engine.decoding.json_object import parse
-from casegate_engine.pipeline.events import read_transaction
+from casegate_engine.pipeline.transactions import read_transaction
 from tests.support.bundles import COSTS, RULES, bundle_of, config_of, payment, store_of
 from tests.support.commands import as_bytes, as_lines, run
 

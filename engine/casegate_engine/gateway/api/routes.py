@@ -15,7 +15,8 @@ from casegate_engine.gateway.api.bodies import InFlight, own_fields, read_event,
 from casegate_engine.gateway.api.shapes import Accepted, DecisionSoFar, PostedEvent, Transaction
 from casegate_engine.gateway.links.link import Link
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.pipeline.events import addressed, read_alone, read_transaction
+from casegate_engine.pipeline.events import addressed, read_alone
+from casegate_engine.pipeline.transactions import read_transaction
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import Decision, ValidationError
 from casegate_engine.values.errors import quoted

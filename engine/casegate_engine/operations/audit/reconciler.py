@@ -15,11 +15,8 @@ from casegate_engine.operations.audit.findings import Audit
 from casegate_engine.operations.audit.ledger import Ledger
 from casegate_engine.operations.audit.offsets import OffsetBalance
 from casegate_engine.operations.audit.outputs import Output
-from casegate_engine.pipeline.events import (
-    OneRow,
-    read_alone,
-    read_desk,
-)
+from casegate_engine.pipeline.events import read_alone, read_desk
+from casegate_engine.pipeline.transactions import OneRow
 from casegate_engine.schema.records import DeadLetter, Hold, Record, ValidationError
 from casegate_engine.streaming.changelog.reader import Saved
 from casegate_engine.streaming.kafka.inputs import batch_of, partition_decider, receipt_time

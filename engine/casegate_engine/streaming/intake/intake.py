@@ -15,8 +15,9 @@ from casegate_engine.decoding.fields import Rows, as_values
 from casegate_engine.decoding.format_names import FormatName
 from casegate_engine.decoding.formats import TOMBSTONES, Decoded, Format, PassedOver
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.pipeline.events import addressed, plain_times, read_transactions
+from casegate_engine.pipeline.events import addressed
 from casegate_engine.pipeline.input_watch import zone_notices
+from casegate_engine.pipeline.transactions import plain_times, read_transactions
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import DeadLetter, ValidationError
 from casegate_engine.streaming.changelog.format import SourceProgress

@@ -86,6 +86,8 @@ def key_promises(kind, path):
         path += f"({kind.tag})" if kind.tag else ""
         for field in kind.fields:
             yield from key_promises(field.type, f"{path}.{field.encode_name}")
+    elif isinstance(kind, kinds.Metadata) and path.startswith("event"):
+        yield from key_promises(kind.type, path)
     elif isinstance(kind, kinds.UnionType):
         for each in kind.types:
             yield from key_promises(each, path)
@@ -130,7 +132,7 @@ def route_promises():
 
 
 def fixture_checksums():
-    files = (path for path in sorted(TESTS.glob("fixtures/s*/**/*")) if path.is_file())
+    files = (path for path in sorted(TESTS.glob("fixtures/*[0-9]/**/*")) if path.is_file())
     return {
         path.relative_to(TESTS).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
         for path in files

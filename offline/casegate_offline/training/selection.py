@@ -1,7 +1,7 @@
 """Chooses the profile statistics and the classifier's size, by walk-forward validation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -84,6 +84,8 @@ def choose_groups(
     rows of a short history have too few to learn from. Where that is so (`reports_untried`), they
     are kept unless they do clear harm.
     """
+    # A few good rows with large weights would drown out any gain, so a sample is tried unweighted.
+    evidence = replace(evidence, weights=np.ones(len(evidence)))
     groups = [group_of(each) for each in features]
     # Features that come from columns have the group None. Every trial of another group includes
     # those, and the fraud reports.

@@ -14,7 +14,7 @@ from casegate_engine.model.bundle.store import Store
 from casegate_engine.streaming.changelog.reader import rebuild
 from tests.conftest import lacking
 from tests.support.bundles import COSTS, payment, traffic
-from tests.support.commands import COMMAND, as_lines, run
+from tests.support.commands import COMMAND, as_bytes, as_lines, run
 
 ROOT = Path(__file__).parents[1]
 SIMULATED = ["--completions", "simulated", "--seed", "4"]
@@ -82,19 +82,23 @@ def test_with_no_wait_every_record_is_as_the_release_wrote_it(tmp_path, released
 @pytest.mark.parametrize(("commit", "version"), [("24f9ac0", 1), ("1c0646b", 2)])
 def test_a_rolling_upgrade_loses_nothing(rig_for, tmp_path, released, commit, version):
     store, events = fixture_of(version, tmp_path)
+    first = next(row for row in map(json.loads, events) if "_event" not in row)
+    events[:0] = (
+        as_bytes(first | {"TransactionID": n, "TransactionAmt": 30 * 2**n}) for n in range(9)
+    )
     rig = rig_for(store, reviews=SIMULATED)
     old = rig.start(**released(commit))
-    rig.send(events[: len(events) // 2])
-    old.until(lambda: old.events, "the released worker", 240)
-    assert json.loads(rig.read(rig.topics.state)[-1].value)["format"] == version
-    old.until(lambda: old.events >= len(events) // 2, "it to commit them all")
-    [state] = rebuild([(e.key, e.value) for e in rig.read(rig.topics.state)], "").states.values()
-    assert state.cases
-    assert state.waiting
+    for sent, event in enumerate(events, 1):  # Until cases are open, and others wait.
+        rig.send([event])
+        old.until(lambda sent=sent: old.events >= sent, "the released worker", 240)
+        saved = rebuild([(each.key, each.value) for each in rig.read(rig.topics.state)], "")
+        if (state := saved.states["default"]).cases and state.waiting:
+            break
+    assert (saved.head.format, sent < len(events) / 2) == (version, True)
     new = rig.start().ready()
     old.stop()
     events.append(json.dumps({"_event": "tick", "time": 30 * 86_400}).encode())
-    rig.send(events[(len(events) - 1) // 2 :])
+    rig.send(events[sent:])
     assert rig.audit().findings == []
     # These desks let transactions wait, and that rule has been corrected, so only the scores agree.
     [found], [wanted] = rig.output().values(), rig.decide(events).values()

@@ -78,7 +78,7 @@ function drawVerdict(verdict, undoSeconds) {
   say("said", verdict && `You said ${verdict}.`);
   say("undo-time", undoSeconds === 0 ? "Sending it to the desk." : undoSeconds && `${Math.ceil(undoSeconds)} s to undo`);
   if (verdict && !wasChosen) element("undo").focus();
-  else if (hadFocus && !(verdict && undoSeconds)) element("title").focus();
+  else if (hadFocus && (!verdict || undoSeconds === 0)) element("title").focus();
 }
 
 function drawView(view, turn) {

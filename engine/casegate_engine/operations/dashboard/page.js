@@ -100,7 +100,7 @@ function deskSection(desk) {
         : stat("Value reviewed today", number(desk.value_today), "Expected fraud: the prices of finished reviews."),
       stat("Reviews today", number(desk.reviews_today), "Since midnight on the desk's clock."),
       stat("Fraud found today", number(desk.frauds_today),
-        desk.verdicts_today ? `In ${number(desk.verdicts_today)} verdicts.` : "No review has brought a verdict."),
+        desk.verdicts_today ? `Verdicts in all: ${number(desk.verdicts_today)}.` : "No review has brought a verdict."),
       stat("Analysts busy", `${busy} of ${desk.analysts}`, "Of those on duty."),
       desk.may_wait || desk.waiting ? held(desk) : []),
     html("div", { class: "split" }, seats(desk), arrivals(desk)),

@@ -34,7 +34,7 @@ from tests.support.scored import OWN
 PASSWORD = "correct-horse-battery"
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
-PAGE = (Path(__file__).parents[4] / "docs" / "security.md").read_text()
+PAGE = (Path(__file__).parents[4] / "docs" / "security.md").read_text().partition("## Rights")[2]
 RIGHTS = {
     command: [re.findall("`(.+?)`", cell) for cell in cells.split("|")]
     for command, cells in re.findall(r"^\| `(\w+)` \|(.*)\|$", PAGE, re.MULTILINE)

@@ -58,6 +58,8 @@ class Fields:
         self._rows, self._names, self._tokens = map(np.ascontiguousarray, fields)
         self._numbers = numbers
         self._columns: dict[str, Cells] = {}
+        #: By encoder, what it made of each token. A batch may be scored in several parts.
+        self._encoded: dict[object, Floats] = {}
 
     def _paths(self, tokens: Integers) -> dict[int, str]:
         """The dotted path of each key's token. A parent always has a lower number."""
@@ -134,9 +136,11 @@ class Fields:
         place_of[rows] = np.arange(len(rows))
         # A key's token has the owner NONE, which is -1, so it looks up the extra last entry.
         features = np.append(feature_of, NONE)[self._owners]
-        wanted, encoded = np.flatnonzero(features != NONE), np.full(len(self._values), np.nan)
-        values = map(self._values.__getitem__, wanted.tolist())
-        encoded[wanted] = list(map(encode, features[wanted].tolist(), values))
+        if (encoded := self._encoded.get(encode)) is None:
+            wanted = np.flatnonzero(features != NONE)
+            values = map(self._values.__getitem__, wanted.tolist())
+            encoded = self._encoded[encode] = np.full(len(self._values), np.nan)
+            encoded[wanted] = list(map(encode, features[wanted].tolist(), values))
         matrix = np.full((len(categorical), len(rows)), np.nan)
         sparse = self._rows, self._names, self._tokens, self._numbers
         uses, is_number = _fill(matrix, *sparse, place_of, feature_of, encoded, categorical)

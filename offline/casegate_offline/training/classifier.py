@@ -110,7 +110,7 @@ def fit_classifier(sample: Sample, config: Config, progress: Progress) -> Classi
         margins[rows] = margins_at(fold_booster, rows)
     if len(rows := np.flatnonzero(~is_known & (history.times >= history.times[later[0]]))):
         margins[rows] = margins_at(booster, rows)
-    calibration = _calibrate(margins[later], history.times[later], sample.evidence[later])
+    calibration = _calibrate(margins[later], history.times[later], evidence[folds[0].start :])
     gains = booster.feature_importance("gain")
     facts = FitFacts(
         trees=booster.num_trees(),
@@ -129,7 +129,7 @@ def fit_classifier(sample: Sample, config: Config, progress: Progress) -> Classi
             )
     probabilities, shares = calibration.probabilities(margins), tuple(missing_shares.tolist())
     last = fitted[folds[-1].start :]
-    auc = auc_of(sample.evidence[last], probabilities[last])
+    auc = auc_of(evidence[folds[-1].start :], probabilities[last])
     # The bundle's own model is the better guide, where it has scored enough unlabelled days.
     after = probabilities[last[-1] + 1 :]
     usual = after if len(after) >= len(last) / 2 else probabilities[last[0] :]

@@ -68,9 +68,8 @@ def mix(first: Any, second: Any) -> Any:
 def hash_cells(cells: Cells) -> Hashes:
     if cells.dtype == object:
         values = cells.tolist()
-        if (
-            set(map(type, values)) <= _TEXT_OR_NONE
-        ):  # Then equal values hash alike, unlike 1 and true.
+        # Among texts, equal values hash alike. 1 and true are equal too, and do not.
+        if set(map(type, values)) <= _TEXT_OR_NONE:
             hashes = {value: _hash_cell(value) for value in set(values)}
             return np.fromiter(map(hashes.__getitem__, values), np.uint64, len(values))
         return np.array(list(map(_hash_cell, values)), np.uint64)

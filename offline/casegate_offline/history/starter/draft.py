@@ -16,6 +16,7 @@ from casegate_engine.values.daytime import DAY
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import column_key
 from casegate_offline.history import suspects
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.files.table import RawTable, TableFile
 from casegate_offline.history.files.text import FileSource, is_workbook, locate
 from casegate_offline.history.files.workbook import sheet_names
@@ -325,7 +326,7 @@ def _objections(
 ) -> Iterator[tuple[str, str | None]]:
     """Each column that training would leave out, and why. One that only sounds late has None."""
     table, rows = roles.table, np.flatnonzero(roles.has_amount)
-    order = rows[np.argsort(times[rows], kind="stable")][:: -(-len(rows) // _ROWS_EXAMINED)]
+    order = rows[np.argsort(times[rows], kind="stable")][spread(len(rows), _ROWS_EXAMINED)]
     for key, cells in table.columns.items():
         if key in roles.taken | in_profiles:
             continue

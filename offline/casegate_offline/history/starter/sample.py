@@ -1,10 +1,9 @@
 """A file's columns, with a sample of rows from each."""
 
-import math
-
 import numpy as np
 
 from casegate_engine.values.arrays import Cells, Flags
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.files.table import RawTable
 
 # About so many rows are examined, spread evenly through the file.
@@ -16,8 +15,8 @@ class Sample:
 
     def __init__(self, table: RawTable[Cells]) -> None:
         self.table = table
-        every = math.ceil(len(table) / _EXAMINED)
-        rows = {key: cells[::every] for key, cells in table.columns.items()}
+        some = spread(len(table), _EXAMINED)
+        rows = {key: cells[some] for key, cells in table.columns.items()}
         #: The same rows of every column, and then only the cells that are not empty.
         self.rows = {key: cells for key, cells in rows.items() if is_present(cells).any()}
         self.values = {key: present(cells) for key, cells in self.rows.items()}

@@ -20,12 +20,12 @@ from aiokafka import TopicPartition
 from confluent_kafka import Consumer, Producer
 from confluent_kafka import TopicPartition as Place
 
-from benchmarks.command import running
 from benchmarks.real_days import report
 from casegate._broker import LocalBroker
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.streaming.worker.transaction import Committer
 from tests.support.registry import StandInRegistry
+from tests.support.released import running
 from tests.support.rig import Rig, RunningWorker
 
 STAGES = ("fetch", "parse", "score", "desk", "explain", "encode", "commit")

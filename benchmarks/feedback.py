@@ -11,7 +11,7 @@ from msgspec import structs
 
 from benchmarks.real_days import EXAMPLES, arguments, report
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.schema.config import DeskSettings
+from casegate_engine.schema.settings import DeskSettings
 from casegate_engine.values.arrays import Flags, Floats, Integers
 from casegate_offline.backtest.walk_forward import Schedule, WalkForward
 from casegate_offline.evaluation.scored_days import ScoredDays

@@ -13,7 +13,7 @@ from msgspec import structs
 
 from benchmarks.real_days import EXAMPLES, arguments, report
 from casegate_engine.model.profiles.keys import mix
-from casegate_engine.schema.config import DeskSettings
+from casegate_engine.schema.settings import DeskSettings
 from casegate_offline.backtest.contenders import Contender
 from casegate_offline.evaluation import policies
 from casegate_offline.evaluation.scoring import score

@@ -9,12 +9,13 @@ import msgspec
 from msgspec import structs
 
 from benchmarks.bench import Bench
-from benchmarks.command import LAST_RELEASE, check_out, measured
+from benchmarks.command import LAST_RELEASE, measured
 from benchmarks.real_days import RealDays
 from casegate_engine.decoding.batch import Batch
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.rules import Rule
+from tests.support.released import check_out
 
 BACKLOG = 600_000
 _PAYMENTS_A_VERDICT = 1000

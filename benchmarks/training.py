@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from benchmarks.command import LAST_RELEASE, check_out, measured
+from benchmarks.command import LAST_RELEASE, measured
 from benchmarks.real_days import EXAMPLES, RealDays, arguments, report
 from casegate_engine.values.daytime import DAY
 from casegate_offline.history.synthetic import synthesise, with_entities
+from tests.support.released import check_out
 
 PARTS = ("ten-million", "forty-million", "calendar", "large-desk")
 _ROWS_A_DAY, _FIRST_DAY = 300_000, 19_723

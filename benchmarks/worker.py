@@ -13,7 +13,7 @@ from benchmarks.real_days import RealDays, arguments, endless, report
 from benchmarks.set_ups import BACKLOG, SetUps
 from casegate_engine.desk.waiting.forecast import Forecast
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.schema.config import DeskSettings, Shift
+from casegate_engine.schema.settings import DeskSettings, Shift
 from casegate_engine.values.daytime import DAY
 from casegate_offline.solver.problem import flat_table
 

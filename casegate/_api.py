@@ -15,13 +15,13 @@ from casegate_engine.desk.state import CompletionRule
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.pipeline.notices import NoticeLog
-from casegate_engine.schema.config import Spelling
 from casegate_engine.schema.defaults import (
     DEFAULT_CHECK_DAYS,
     DEFAULT_DESK,
     DEFAULT_DRAWS,
     DEFAULT_PREFIX,
 )
+from casegate_engine.schema.settings import Spelling
 from casegate_engine.streaming.kafka.connection import Connection
 from casegate_engine.streaming.kafka.topics import Topics
 from casegate_engine.values.errors import CasegateError

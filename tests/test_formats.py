@@ -16,7 +16,7 @@ from casegate_engine.model.bundle.store import Store
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.records import decode_record, encode_record
 from casegate_engine.streaming.changelog.reader import rebuild
-from tests.support.commands import run
+from tests.support.commands import as_batch, run
 from tests.support.new_fixture import FIXTURES, VERSIONS
 
 
@@ -40,7 +40,7 @@ def test_a_stored_desk_carries_on_as_it_would_have(folder):
         decider.desks[name] = saved.desk(name, store.load(desk.bundle))
     [desk] = decider.desks.values()
     in_hand, seq = {*desk.state.cases, *desk.state.waiting}, desk.state.seq
-    found = decider.process(Batch(events, [1e9] * len(events), range(len(events)))).records
+    found = decider.process(as_batch(events)).records
     found, wanted = list(map(rounded, map(encode_record, found))), list(map(rounded, records))
     assert all(map(decode_record, records))
     if saved.head.format >= 3:

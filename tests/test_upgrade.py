@@ -1,7 +1,6 @@
 """A rolling upgrade from each released worker, which is taken from the git history."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -15,6 +14,7 @@ from casegate_engine.streaming.changelog.reader import rebuild
 from tests.conftest import lacking
 from tests.support.bundles import COSTS, payment, traffic
 from tests.support.commands import COMMAND, as_bytes, as_lines, run
+from tests.support.released import check_out, running
 
 ROOT = Path(__file__).parents[1]
 SIMULATED = ["--completions", "simulated", "--seed", "4"]
@@ -23,21 +23,15 @@ SIMULATED = ["--completions", "simulated", "--seed", "4"]
 @pytest.fixture(scope="module")
 def released(tmp_path_factory, tool):
     """Gives the options with which a process runs the code of a commit."""
+    tool("git")
 
-    def check_out(commit):
-        folder = tmp_path_factory.getbasetemp() / commit
-        if not folder.exists():
-            archive = subprocess.run(
-                [tool("git"), "archive", commit], cwd=ROOT, capture_output=True
-            )
-            if archive.returncode:
-                lacking("This copy has no git history, which holds the released workers.")
-            folder.mkdir()
-            subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-        path = os.pathsep.join(str(folder / each) for each in (".", "engine", "offline"))
-        return {"cwd": folder, "env": os.environ | {"PYTHONPATH": path}}
+    def options_for(commit):
+        try:
+            return running(check_out(commit, tmp_path_factory.getbasetemp()))
+        except subprocess.CalledProcessError:
+            lacking("This copy has no git history, which holds the released workers.")
 
-    return check_out
+    return options_for
 
 
 def fixture_of(version, folder):

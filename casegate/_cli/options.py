@@ -22,7 +22,7 @@ from casegate_offline.solver.method_names import MethodName
 if TYPE_CHECKING:
     from casegate_engine.decoding.registry import Registry
     from casegate_engine.model.bundle.catalog import Catalog
-    from casegate_engine.schema.config import Spelling
+    from casegate_engine.schema.settings import Spelling
     from casegate_engine.streaming.kafka.connection import Connection
     from casegate_engine.streaming.kafka.topics import Topics
     from casegate_engine.web.tokens import Token
@@ -140,7 +140,7 @@ class SpellingOptions:
     ] = None
 
     def chosen(self) -> "Spelling":
-        from casegate_engine.schema.config import Spelling
+        from casegate_engine.schema.settings import Spelling
 
         return Spelling(self.encoding, self.decimal, self.date_order, self.time_unit)
 

@@ -11,6 +11,7 @@ from unittest import mock
 
 from casegate._cli import main
 from casegate._cli.logs import start_logging
+from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.json_object import loads
 
 COMMAND = [sys.executable, "-m", "casegate"]
@@ -37,6 +38,11 @@ def as_lines(events):
 
 def as_bytes(event):
     return event if isinstance(event, bytes) else json.dumps(event).encode()
+
+
+def as_batch(events, received_at=1e9, first=0):
+    values = list(map(as_bytes, events))
+    return Batch(values, [received_at] * len(values), range(first, first + len(values)))
 
 
 def run(*arguments, stdin=b"", status=0):

@@ -86,7 +86,7 @@ def key_promises(kind, path):
         path += f"({kind.tag})" if kind.tag else ""
         for field in kind.fields:
             yield from key_promises(field.type, f"{path}.{field.encode_name}")
-    elif isinstance(kind, kinds.Metadata) and path.startswith("event"):
+    elif isinstance(kind, kinds.Metadata):
         yield from key_promises(kind.type, path)
     elif isinstance(kind, kinds.UnionType):
         for each in kind.types:

@@ -11,7 +11,6 @@ from unittest import mock
 
 import msgspec
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.model.bundle import pieces
 from casegate_engine.model.bundle.format import BUNDLE_FORMAT
@@ -22,7 +21,7 @@ from casegate_engine.streaming.changelog.format import STATE_FORMAT, Head
 from casegate_engine.streaming.changelog.writer import Changelog
 from casegate_offline.history.synthetic import synthesise, with_entities
 from casegate_offline.training import selection
-from tests.support.commands import as_lines, run
+from tests.support.commands import as_batch, as_lines, run
 
 VERSIONS = f"store{STORE_FORMAT}-bundle{BUNDLE_FORMAT}-state{STATE_FORMAT}-records{RECORD_SCHEMA}"
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -91,7 +90,7 @@ def with_verdicts(events, store):
             merchant = merchant.get("transaction", merchant)["merchant_id"]
             listed = {"_event": "list", "column": "merchant_id", "value": merchant, "time": 0}
             added.append(msgspec.json.encode(listed | {"action": "decline", "by": "a lead"}))
-        decider.process(Batch(added, [1e9] * len(added), range(len(added))))
+        decider.process(as_batch(added))
         mixed += added
     return mixed
 
@@ -106,7 +105,7 @@ def write_fixture(folder):
     )
 
     def process(part):
-        return decider.process(Batch(part, [1e9] * len(part), range(len(part))))
+        return decider.process(as_batch(part))
 
     state = []
     for start in (0, 100):

@@ -57,10 +57,11 @@ def _keys(column: str, cells: Cells) -> Hashes:
 
 class Lists:
     def __init__(self, listings: Mapping[int, Listing] | None = None) -> None:
-        self._sorted = SortedDict(listings or {})
-        self.by_key: dict[int, Listing] = self._sorted
+        self.by_key = SortedDict(listings or {})
         #: What has changed since the changelog last asked. None where a value was taken off.
+        #: One that came and left in between is not here, so it is bounded even if nobody asks.
         self.changes: dict[int, Listing | None] = {}
+        self._unsaved: set[int] = set()
         self._sizes = Counter(column_key(each.name) for each in self.by_key.values())
         self._by_expiry = SortedList((each.until, key) for key, each in self.by_key.items())
 
@@ -78,6 +79,8 @@ class Lists:
         if key in self.by_key:
             self._remove(key)
         if listing:
+            if key not in self.changes:
+                self._unsaved.add(key)
             self.by_key[key] = self.changes[key] = listing
             self._sizes[column_key(listing.name)] += 1
             self._by_expiry.add((listing.until, key))
@@ -94,11 +97,11 @@ class Lists:
         return found
 
     def take_changes(self) -> dict[int, Listing | None]:
-        changes, self.changes = self.changes, {}
+        changes, self.changes, self._unsaved = self.changes, {}, set()
         return changes
 
     def keys_from(self, key: int) -> Iterator[int]:
-        yield from self._sorted.irange(key)
+        yield from self.by_key.irange(key)
 
     def _is_full_for(self, listing: Listing) -> bool:
         is_new_list = column_key(listing.name) not in self._sizes
@@ -106,6 +109,9 @@ class Lists:
 
     def _remove(self, key: int) -> None:
         listing, self.changes[key] = self.by_key.pop(key), None
+        if key in self._unsaved:
+            self._unsaved.remove(key)
+            del self.changes[key]
         self._sizes -= Counter([column_key(listing.name)])
         self._by_expiry.remove((listing.until, key))
 

@@ -19,9 +19,9 @@ from casegate_engine.model.bundle.catalog import DESK_NAME
 from casegate_engine.model.bundle.format import BUNDLE_ID, Bundle
 from casegate_engine.pipeline.refusals import checked_time, refuse, refuse_id
 from casegate_engine.pipeline.transactions import read_transaction
-from casegate_engine.schema.config import MAX_ANALYSTS, MAX_NAME_LENGTH
 from casegate_engine.schema.defaults import DEFAULT_DESK
 from casegate_engine.schema.records import ValidationError, Verdict
+from casegate_engine.schema.settings import MAX_ANALYSTS, MAX_NAME_LENGTH
 from casegate_engine.values.spelling import (
     canonical,
     read_finite,

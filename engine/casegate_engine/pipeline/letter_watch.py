@@ -1,6 +1,6 @@
 """Notices when most of the recent records are dead letters, which one by one make no noise."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,3 +55,24 @@ class LetterWatch:
     def notices(self, where: str) -> dict[str, str]:
         warning = self.warning(where)
         return {f"dead letters {where} {self.cause}": warning} if warning else {}
+
+
+class LetterWatches:
+    """One watch for each topic that a worker reads: its input, and any source."""
+
+    def __init__(self) -> None:
+        self._by_topic = defaultdict[str, LetterWatch](LetterWatch)
+
+    def see(self, topic: str, letters: Sequence[DeadLetter], records: int) -> dict[str, str]:
+        """Return the notices that follow."""
+        self._by_topic[topic].see(letters, records)
+        return self._by_topic[topic].notices(topic)
+
+    @property
+    def causes(self) -> dict[str, str]:
+        """Of the topics whose recent records are mostly dead letters."""
+        return {topic: each.cause for topic, each in self._by_topic.items() if each.cause}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(filter(None, (each.warning(topic) for topic, each in self._by_topic.items())))

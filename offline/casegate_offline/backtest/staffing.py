@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct, structs
 
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.schema.config import WEEKDAYS, Shift
+from casegate_engine.schema.settings import WEEKDAYS, Shift
 from casegate_engine.values.arrays import Integers
 from casegate_engine.values.daytime import MINUTES_A_DAY
 from casegate_engine.values.errors import CasegateError

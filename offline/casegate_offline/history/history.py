@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from casegate_engine.model.profiles.keys import Hashes
-from casegate_engine.schema.config import Config, LearnedSpelling, Maturity, Spelling
+from casegate_engine.schema.config import Config
 from casegate_engine.schema.defaults import DEFAULT_DESK
+from casegate_engine.schema.settings import LearnedSpelling, Maturity, Spelling
 from casegate_engine.values.arrays import Cells, Flags, Floats, Integers
 from casegate_engine.values.daytime import DAY, local_times
 from casegate_engine.values.spelling import column_key

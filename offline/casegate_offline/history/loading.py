@@ -8,7 +8,8 @@ import numpy as np
 from msgspec import structs
 
 from casegate_engine.model.profiles.keys import EMPTY
-from casegate_engine.schema.config import Config, LearnedSpelling, Spelling
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import LearnedSpelling, Spelling
 from casegate_engine.values.daytime import DAY, day_name
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import column_key

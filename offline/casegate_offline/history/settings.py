@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from casegate_engine.schema.config import WEEKDAYS, Config
+from casegate_engine.schema.config import Config
 from casegate_engine.schema.section import Section
+from casegate_engine.schema.settings import WEEKDAYS
 from casegate_engine.values.daytime import WEEKDAY_NAMES
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_offline.history.files.text import UNDECODED, FileSource, read_lines

@@ -34,7 +34,7 @@ _MOST_CODES = 20
 def holds_card_numbers(cells: Cells) -> bool:
     """Whether half of its values have the shape of a card number."""
     values = [
-        each for each in cells[:: len(cells) // _EXAMINED + 1].tolist() if each and each == each
+        each for each in cells[spread(len(cells), _EXAMINED)].tolist() if each and each == each
     ]
     # A spreadsheet may have rounded them.
     numbers = (float(v) if re.fullmatch(r"\d\.\d+E\+1\d", str(v)) else v for v in values)

@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from casegate_engine.decoding.fields import as_values
-from casegate_engine.schema.config import LearnedSpelling, Spelling
+from casegate_engine.schema.settings import LearnedSpelling, Spelling
 from casegate_engine.values.arrays import Cells, Flags, Floats
 from casegate_engine.values.daytime import DAY, LAST_TIME
 from casegate_engine.values.errors import CasegateError, quoted

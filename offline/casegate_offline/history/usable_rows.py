@@ -10,8 +10,9 @@ import polars as pl
 from msgspec import structs
 
 from casegate_engine.model.profiles.keys import EMPTY, Hashes
-from casegate_engine.schema.config import Columns, Config, LearnedSpelling, Spelling
+from casegate_engine.schema.config import Config
 from casegate_engine.schema.rules import Rule, has_action
+from casegate_engine.schema.settings import Columns, LearnedSpelling, Spelling
 from casegate_engine.values.arrays import Flags, Floats, Integers
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import column_key

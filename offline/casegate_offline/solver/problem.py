@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from casegate_engine.model.bundle.table import ThresholdTable, state_count
-from casegate_engine.schema.config import Config, Horizon
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import Horizon
 from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.daytime import BINS_A_DAY, DAY, HOUR, MINUTES_A_DAY
 from casegate_offline.solver.prices import Prices, Samples, mean_price

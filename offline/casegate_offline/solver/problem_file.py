@@ -5,8 +5,9 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from casegate_engine.schema.config import MAX_CLASSES, HeadCount, Horizon, Name, ReviewSeconds
+from casegate_engine.schema.config import MAX_CLASSES
 from casegate_engine.schema.section import Section
+from casegate_engine.schema.settings import HeadCount, Horizon, Name, ReviewSeconds
 from casegate_engine.values.daytime import DAY
 from casegate_offline.history.settings import read_toml
 from casegate_offline.solver.prices import Exponential, Lomax, Samples

@@ -21,7 +21,8 @@ from casegate_engine.model.bundle.format import FitFacts
 from casegate_engine.model.profiles.statistics import LABEL_GROUPS, STATISTIC_PLACES, STATISTICS
 from casegate_engine.model.scoring.features import UNSEEN, Encoder, Feature, Statistics
 from casegate_engine.model.scoring.scorer import Calibration
-from casegate_engine.schema.config import Columns, Config
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import Columns
 from casegate_engine.values.arrays import Floats, Integers
 from casegate_engine.values.cards import holds_card_number
 from casegate_engine.values.daytime import DAY, WEEK

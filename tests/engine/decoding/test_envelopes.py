@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from casegate._broker import free_port
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.decoding.envelopes import format_named
 from casegate_engine.decoding.formats import PassedOver
 from casegate_engine.decoding.registry import Registry
@@ -18,7 +17,7 @@ from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.records import ValidationError
 from casegate_engine.values.errors import UnavailableError
 from tests.support.bundles import payment, store_of
-from tests.support.commands import as_bytes, as_lines, run
+from tests.support.commands import as_batch, as_bytes, as_lines, run
 from tests.support.registry import StandInRegistry
 from tests.support.senders import as_connect, as_debezium, avro_sender, json_schema_sender
 
@@ -36,8 +35,7 @@ def store(tmp_path_factory):
 
 def decide(store, events, name="json", registry=None):
     decider = Decider(store, event_format=format_named(name, registry and Registry(registry.url)))
-    values = list(map(as_bytes, events))
-    return decider.process(Batch(values, [2e9] * len(values), range(len(values))))
+    return decider.process(as_batch(events, 2e9))
 
 
 def test_every_format_decides_as_flat_json_does(store, registry):

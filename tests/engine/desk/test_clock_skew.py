@@ -5,14 +5,13 @@ from unittest import mock
 
 import pytest
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk import desk as desk_module
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.desk.warmth import cold_profiles
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.schema.records import Decision
 from tests.support.bundles import bundle_of, payment, profiled_bundle, store_of
-from tests.support.commands import as_bytes
+from tests.support.commands import as_batch
 
 HOUR, DAY, START = 3600, 86_400, 1_000_000
 
@@ -27,8 +26,7 @@ def decider_for(tmp_path):
 
 
 def process(decider, events):
-    values = list(map(as_bytes, events))
-    return decider.process(Batch(values, [2e9] * len(values), range(len(values))))
+    return decider.process(as_batch(events, 2e9))
 
 
 def decisions(decider, events):

@@ -2,11 +2,10 @@
 
 import pytest
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.pipeline.decider import Decider
 from casegate_engine.values.daytime import DAY
 from tests.support.bundles import PROFILES, bundle_of, payment, profiled_bundle, store_of
-from tests.support.commands import as_bytes, as_lines, run
+from tests.support.commands import as_batch, as_lines, run
 
 PAST = [payment(n, 100 * n, 20 + n, card=n % 2, shop="a") for n in range(12)]
 NEXT = payment("next", 1300, card=1, shop="a")
@@ -30,8 +29,7 @@ def store(tmp_path_factory):
 
 
 def process(store, events):
-    values = list(map(as_bytes, events))
-    return Decider(store).process(Batch(values, [1e9] * len(values), range(len(values))))
+    return Decider(store).process(as_batch(events))
 
 
 def score(store, events):
@@ -94,8 +92,8 @@ def test_profiles_outlive_a_switch_a_new_name_and_a_month_of_disuse_ends_them(st
     assert score(store, [*PAST, activate(renamed)]) == warm
 
     decider, later = Decider(store), {"_event": "tick", "time": 40 * DAY}
-    values = list(map(as_bytes, [*PAST, activate(plain), later, activate(plain)]))
-    decider.process(Batch(values, [1e9] * len(values), range(len(values))))
+    events = [*PAST, activate(plain), later, activate(plain)]
+    decider.process(as_batch(events))
     assert decider.desks["default"].state.profiles == []
 
 

@@ -15,7 +15,7 @@ from casegate_engine.desk.state import CompletionRule
 from casegate_engine.pipeline.decider import SLICE_EVENTS, Decider
 from casegate_engine.schema.records import ValidationError, encode_record, json_schemas
 from tests.support.bundles import bundle_of, payment, store_of, traffic
-from tests.support.commands import as_bytes
+from tests.support.commands import as_batch, as_bytes
 
 NOW = 1.7e9
 SCHEMAS = Path(__file__).parents[3] / "docs" / "schemas"
@@ -32,8 +32,7 @@ def store(tmp_path_factory):
 
 
 def process(decider, events, first=1):
-    values = [as_bytes(event) for event in events]
-    result = decider.process(Batch(values, [NOW] * len(values), range(first, first + len(values))))
+    result = decider.process(as_batch(events, NOW, first))
     assert not result.fault
     return [json.loads(encode_record(record)) for record in result.records]
 
@@ -147,9 +146,8 @@ def test_a_misrouted_event_is_given_by_its_place_in_the_whole_batch(store):
     events = [payment(n, n) for n in range(SLICE_EVENTS + 5)]
     for place in (2, SLICE_EVENTS + 3):
         events[place] = payment(place, place, _desk="waits")
-    values = [as_bytes(event) for event in events]
     decider = Decider(store, is_home=lambda desk: desk == "default")
-    result = decider.process(Batch(values, [NOW] * len(values), range(len(values))))
+    result = decider.process(as_batch(events, NOW))
     assert result.misrouted == [(2, "waits"), (SLICE_EVENTS + 3, "waits")]
     assert result.handled == len(events)
 

@@ -2,11 +2,10 @@
 
 import pytest
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk import lists
 from casegate_engine.pipeline.decider import Decider
 from tests.support.bundles import COSTS, RULES, bundle_of, payment, profiled_bundle, store_of
-from tests.support.commands import as_bytes
+from tests.support.commands import as_batch
 
 
 def listed(value, action="decline", column="card", **more):
@@ -14,8 +13,7 @@ def listed(value, action="decline", column="card", **more):
 
 
 def process(decider, *events):
-    values = list(map(as_bytes, events))
-    return decider.process(Batch(values, [1e9] * len(values), range(len(values))))
+    return decider.process(as_batch(events))
 
 
 def gists(decider, *events):
@@ -117,3 +115,12 @@ def test_full_lists_refuse_a_new_value_unless_one_has_expired(decider, monkeypat
     assert refusals(listed(3), listed(4), listed(3, "review")) == ["lists_full"]
     assert refusals(listed(4, time=50), listed(5, time=50)) == ["lists_full"]
     assert gists(decider, payment(1, 60, p=0, card=4)) == [("decline", "list", "card")]
+
+
+def test_values_that_come_and_go_leave_nothing_but_what_the_changelog_needs(decider):
+    process(decider, listed("saved"))
+    kept = decider.desks["default"].lists
+    [saved] = kept.take_changes()
+    for value in ["saved", "saved", *range(50)]:
+        process(decider, listed(value), listed(value, "review"), listed(value, None))
+    assert kept.take_changes() == {saved: None}

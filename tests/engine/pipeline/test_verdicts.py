@@ -3,16 +3,15 @@
 import pytest
 from msgspec import structs
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.state import CompletionRule
 from casegate_engine.model.profiles import kernel
 from casegate_engine.pipeline.decider import Decider
-from casegate_engine.schema.config import LabelSettings
+from casegate_engine.schema.settings import LabelSettings
 from casegate_engine.streaming.changelog.format import STATE_FORMAT, Head
 from casegate_engine.streaming.changelog.reader import rebuild
 from casegate_engine.streaming.changelog.writer import Changelog
 from tests.support.bundles import COSTS, bundle_of, payment, profiled_bundle, store_of
-from tests.support.commands import as_bytes
+from tests.support.commands import as_batch
 
 CASE = payment("case", 100, 9000, card=1, shop="a")
 NEXT = payment("next", 5000, card=1, shop="a")
@@ -27,8 +26,7 @@ def label(fraud=True, time=200):
 
 
 def process(decider, events):
-    values = list(map(as_bytes, events))
-    return decider.process(Batch(values, [1e9] * len(values), range(len(values)))).records
+    return decider.process(as_batch(events)).records
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.stats import ttest_rel
 
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.schema.config import Shift
+from casegate_engine.schema.settings import Shift
 from casegate_offline.backtest.contenders import Contender
 from casegate_offline.backtest.oracle_bound import oracle_bound
 from casegate_offline.evaluation import policies

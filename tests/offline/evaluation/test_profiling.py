@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 import pytest
 
-from casegate_engine.decoding.batch import Batch
 from casegate_engine.model.bundle.store import Store
 from casegate_engine.model.profiles.store import ProfileStore
 from casegate_engine.pipeline.decider import Decider
@@ -14,7 +13,7 @@ from casegate_offline.history.history import HistoryFile
 from casegate_offline.history.loading import read_history
 from casegate_offline.history.settings import read_config
 from casegate_offline.history.synthetic import synthesise, with_entities
-from tests.support.commands import run
+from tests.support.commands import as_batch, run
 
 DAY = 86_400
 
@@ -93,7 +92,7 @@ def test_every_statistic_is_the_same_live_as_in_training(profiled, batch, monkey
     decider, records = Decider(store), []
     for start in range(0, len(events), batch):
         part = events[start : start + batch]
-        result = decider.process(Batch(part, [1e9] * len(part), range(len(part))))
+        result = decider.process(as_batch(part))
         records += result.records
         assert not result.notices
     np.testing.assert_array_equal(np.vstack(live), expected)

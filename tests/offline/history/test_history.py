@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from casegate_engine.schema.config import Columns, Config, DeskSettings, Spelling
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import Columns, DeskSettings, Spelling
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.history.files import clean_csv, table
 from casegate_offline.history.history import HistoryFile

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from casegate_engine.schema.config import Config, DeskSettings, LabelSettings
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import DeskSettings, LabelSettings
 from casegate_offline.evaluation.scoring import score
 from casegate_offline.history.history import HistoryFile
 from casegate_offline.history.labels.maturity import with_maturity

@@ -12,7 +12,7 @@ import pytest
 import casegate
 from casegate_engine.model.bundle.format import pack
 from casegate_engine.model.bundle.store import Store
-from casegate_engine.schema.config import LearnedSpelling
+from casegate_engine.schema.settings import LearnedSpelling
 from casegate_engine.values.errors import CasegateError
 from casegate_offline.history.synthetic import synthesise
 from tests.support.commands import as_lines, run

@@ -10,8 +10,8 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from casegate_engine.schema.config import MAX_ANALYSTS
 from casegate_engine.schema.records import Verdict
+from casegate_engine.schema.settings import MAX_ANALYSTS
 
 SIGN_OFF_SECONDS = 20
 UNDO_SECONDS = 5

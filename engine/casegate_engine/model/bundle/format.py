@@ -25,8 +25,9 @@ from casegate_engine.model.bundle.table import ThresholdTable
 from casegate_engine.model.scoring.features import Encoder, Feature
 from casegate_engine.model.scoring.forest import Forest
 from casegate_engine.model.scoring.scorer import Calibration, Scorer
-from casegate_engine.schema.config import Config, LearnedSpelling
+from casegate_engine.schema.config import Config
 from casegate_engine.schema.rules import first_matches
+from casegate_engine.schema.settings import LearnedSpelling
 from casegate_engine.values.arrays import Floats, Integers, Table
 from casegate_engine.values.daytime import BINS_A_DAY, LAST_TIME
 from casegate_engine.values.errors import BundleError

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casegate_engine.schema.config import ProfileSettings
+from casegate_engine.schema.settings import ProfileSettings
 from casegate_engine.values.arrays import Cells, Floats, Table, inlined
 from casegate_engine.values.daytime import DAY, local_times
 from casegate_engine.values.spelling import LONGEST_TEXT, canonical, read_finite

@@ -11,7 +11,7 @@ from casegate_engine.model.profiles.entity import ENTITY
 from casegate_engine.model.profiles.id_window import IdWindow
 from casegate_engine.model.profiles.keys import Hashes
 from casegate_engine.model.profiles.statistics import STATISTICS
-from casegate_engine.schema.config import ProfileSettings
+from casegate_engine.schema.settings import ProfileSettings
 from casegate_engine.values.arrays import Floats
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from casegate_engine.model.profiles.kernel import FRAUD_VERDICT, Events
 from casegate_engine.model.profiles.keys import EMPTY, Hashes, entity_keys, hash_texts
 from casegate_engine.model.profiles.profile import Profile, ProfileState
-from casegate_engine.schema.config import MAX_PROFILES, Config, ProfileSettings
+from casegate_engine.schema.config import MAX_PROFILES, Config
+from casegate_engine.schema.settings import ProfileSettings
 from casegate_engine.values.arrays import Floats, Table
 from casegate_engine.values.daytime import MONTH
 

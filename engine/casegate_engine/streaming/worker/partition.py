@@ -14,7 +14,6 @@ the outcome of a commit is unknown, so all that is in memory is dropped, and it 
 
 import asyncio
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -27,7 +26,7 @@ from casegate_engine.decoding.batch import Batch
 from casegate_engine.desk.desk import Desk
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.pipeline.input_watch import InputWatch
-from casegate_engine.pipeline.letter_watch import LetterWatch
+from casegate_engine.pipeline.letter_watch import LetterWatches
 from casegate_engine.pipeline.ticker import TICK_SECONDS, Ticker
 from casegate_engine.schema.records import DeadLetter
 from casegate_engine.streaming.intake.intake import Source
@@ -122,8 +121,7 @@ class Partition:
         self._left_over = 0
         self._pump: SourcePump | None = None
         self._watches: dict[str, InputWatch] = {}
-        #: By topic: the input, and any source.
-        self._letter_watches = defaultdict[str, LetterWatch](LetterWatch)
+        self._letters = LetterWatches()
 
     @property
     def lag(self) -> int:
@@ -154,9 +152,8 @@ class Partition:
             yield from desk_readings(desk, self._watches.get(name))
         for number, lag in self._pump.lags.items() if self._pump else ():
             yield "source_lag", (number,), lag
-        for topic, watch in self._letter_watches.items():
-            if watch.cause:
-                yield "mostly_dead_letters", (topic, self.number, watch.cause), 1
+        for topic, cause in self._letters.causes.items():
+            yield "mostly_dead_letters", (topic, self.number, cause), 1
 
     def deliver(self, fetch: Fetch) -> None:
         if fetch.start != self._delivered:
@@ -311,8 +308,7 @@ class Partition:
             raise CasegateError(f"Stopped at {where}. {result.fault}")
 
     def _watch(self, topic: str, letters: list[DeadLetter], records: int) -> None:
-        self._letter_watches[topic].see(letters, records)
-        self._setup.notices.show(self._letter_watches[topic].notices(topic))
+        self._setup.notices.show(self._letters.see(topic, letters, records))
 
     async def _flush(self) -> None:
         if self._committing:
@@ -326,14 +322,11 @@ class Partition:
     def _start_commit(self) -> asyncio.Task[None]:
         """Serialise the desks now, so that they can take more events while the commit runs."""
         outbox, self._outbox, position = self._outbox, self._new_outbox(), self._stepped
-        head, warnings = (
-            self._changelog.head,
-            (w.warning(t) for t, w in self._letter_watches.items()),
-        )
+        head = self._changelog.head
         self._changelog.head = structs.replace(
             head,
             source=self._pump.intake.progress if self._pump else head.source,
-            warnings=tuple(filter(None, warnings)),
+            warnings=self._letters.warnings,
         )
         entry = self._changelog.entry(outbox.touched, position, self._setup.wall_time())
         state: list[Message] = [(key, value, None, None) for key, value in entry]

@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike
 
-from casegate_engine.schema.config import Spelling
+from casegate_engine.schema.settings import Spelling
 from casegate_engine.values.arrays import Cells, Flags, Integers, Table
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import DecimalMark, column_key

@@ -4,7 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from casegate_engine.schema.config import Config, LearnedSpelling, Spelling
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import LearnedSpelling, Spelling
 from casegate_engine.values.arrays import Floats
 from casegate_engine.values.cells import map_cells
 from casegate_engine.values.daytime import DAY, local_times

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from casegate_engine.model.profiles.keys import EMPTY
-from casegate_engine.schema.config import Config, Spelling
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import Spelling
 from casegate_engine.values.arrays import Floats
 from casegate_engine.values.errors import CasegateError, quoted
 from casegate_engine.values.spelling import column_key, read_truth

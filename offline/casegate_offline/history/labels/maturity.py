@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from casegate_engine.schema.config import Config, Maturity
+from casegate_engine.schema.config import Config
+from casegate_engine.schema.settings import Maturity
 from casegate_engine.values.arrays import Floats
 from casegate_engine.values.daytime import DAY
 from casegate_engine.values.errors import CasegateError

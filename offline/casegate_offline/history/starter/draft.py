@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from msgspec import structs
 
-from casegate_engine.schema.config import Spelling
+from casegate_engine.schema.settings import Spelling
 from casegate_engine.values.arrays import Cells, Floats
 from casegate_engine.values.daytime import DAY
 from casegate_engine.values.errors import CasegateError, quoted

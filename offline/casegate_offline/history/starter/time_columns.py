@@ -16,6 +16,7 @@ from casegate_engine.values.arrays import Cells, Floats
 from casegate_engine.values.daytime import DAY, FIRST_CALENDAR_TIME, HOUR, MINUTE
 from casegate_engine.values.spelling import TimeUnit, read_id
 from casegate_engine.values.timestamps import read_moment
+from casegate_offline.history.files.pieces import spread
 from casegate_offline.history.starter import names
 from casegate_offline.history.starter.candidates import Candidate
 from casegate_offline.history.starter.sample import Sample
@@ -100,7 +101,7 @@ class TimeColumns:
 
 
 def _few(cells: Cells) -> Cells:
-    return cells[:: len(cells) // 100 + 1]
+    return cells[spread(len(cells), 100)]
 
 
 def _moments(cells: Cells) -> Floats:

@@ -13,7 +13,7 @@ from casegate_engine.model.profiles import kernel
 from casegate_engine.model.profiles.keys import hash_texts
 from casegate_engine.model.profiles.profile import Profile, ProfileState
 from casegate_engine.model.profiles.statistics import STATISTIC_PLACES, STATISTICS, in_words
-from casegate_engine.schema.config import ProfileSettings
+from casegate_engine.schema.settings import ProfileSettings
 from casegate_engine.values.daytime import DAY, HOUR, MINUTE, MONTH, WEEK
 
 pytestmark = pytest.mark.kernel

@@ -3,7 +3,7 @@ import pytest
 
 from casegate_engine.decoding.fields import Fields
 from casegate_engine.model.profiles.keys import EMPTY, entity_keys
-from casegate_engine.schema.config import ProfileSettings
+from casegate_engine.schema.settings import ProfileSettings
 from tests.support.commands import as_bytes
 
 

@@ -13,14 +13,17 @@ POLICIES = {
     ),
     "price-cutoff": (
         "Fixed price",
-        "casegate's prices and actions, with one fixed price a second.",
+        "Reviews what saves over a fixed sum for each minute of review, tuned on past days.",
     ),
     "no-review": ("No review", "The cheaper of approve and decline."),
     "approve-all": ("Approve all", "Declines and reviews nothing."),
     "score-cutoff": ("Best fixed cut-off", "Reviews all above one score, if anyone is free."),
     "priority-queue": ("Priority queue", "A free analyst takes the best of what is waiting."),
     "stationary": ("Stationary", "Thresholds that follow who is busy, but not the time."),
-    "grid": ("Fixed price by grid search", "One price a second, chosen on the learned model."),
+    "grid": (
+        "Fixed price by grid search",
+        "Reviews what saves over a fixed sum for each minute of review, tuned in simulation.",
+    ),
     "average-class": ("Average class", "Plans as if every review took equally long."),
     "first-come": ("First come", "Reviews anything, whenever an analyst is free."),
 }

@@ -152,7 +152,7 @@ def _warnings(history: History, config: Config, total: Period, weeks: list[Perio
     if not config.costs:
         found.append(
             "There are no [costs], so a fraud is taken to lose its amount, and nothing else to "
-            "cost anything. Give the desk's --config or --store."
+            "cost anything. Give a --config or --store that has them."
         )
     if np.isnan(history.labels[~history.is_settled_by_desk]).all():
         found.append(

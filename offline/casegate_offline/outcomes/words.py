@@ -15,9 +15,11 @@ def with_interval(estimate: Estimate | None, form: str = ",.0f") -> str:
 
 def summary(total: Period) -> list[str]:
     """The first sentence is the headline."""
+    first, last = total.first_day, total.last_day
+    days = f"On {first}" if first == last else f"From {first} to {last}"
     return [
-        f"From {total.first_day} to {total.last_day}, the desk has lost {total.lost_so_far:,.0f} "
-        f"so far to fraud and fees, on {total.payments:,} payments.",
+        f"{days}, the desk has lost {total.lost_so_far:,.0f} so far to fraud and fees, on "
+        f"{total.payments:,} payments.",
         f"Once every fraud is reported, that should come to {with_interval(total.lost_projected)}. "
         f"Its decisions expected {total.lost_expected:,.0f}.",
         _reviews(total),

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import casegate
+from tests.support.browser import assert_fits, watched_page
 from tests.support.commands import run
 from tests.support.live_desk import (
     COLUMNS,
@@ -113,3 +114,13 @@ def test_decisions_of_other_days_get_a_message(tmp_path):
     team.save(true_rows(9, 100).filter(pl.col("id") > 500), keep=["p"])
     ran = run("results", team.rows, "--decisions", team.decisions, "--store", team.store, status=2)
     assert "covers the days 2024-04-01..2024-04-02" in ran.err
+
+
+def test_the_report_fits_a_phone_with_a_large_teams_figures(tmp_path, tool):
+    team, report = team_with(tmp_path, CHECKED), tmp_path / "results.html"
+    results_of(team, true_rows(10, 300, seed=1))
+    team.run("results", "--decisions", team.decisions, "--report", report)
+    with watched_page(tool("chromium"), report.as_uri()) as page:
+        page.goto(report.as_uri())
+        page.locator("td.figure").evaluate_all("all => all.forEach(e => e.prepend('1,234,'))")
+        assert_fits(page)

@@ -1,6 +1,6 @@
 """The bodies of requests and answers, as the OpenAPI document describes them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
@@ -57,7 +57,7 @@ class StaffingEvent(_Event, tag="staffing"):
 class Accepted(Struct):
     """The event is in the desk's input."""
 
-    accepted: Literal[True] = True
+    accepted: bool = True
 
 
 PostedEvent = CompletionEvent | LabelEvent | ListEvent | StaffingEvent

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from casegate_engine.decoding.fields import Rows, as_values
@@ -166,8 +167,9 @@ def _checked_amount(
 
 def _read_ids(cells: Cells) -> list[str]:
     """One that cannot be read is empty."""
-    if cells.dtype != object and _are_whole(cells).all():
-        return list(map(str, cells.astype(np.int64).tolist()))
+    if len(cells) and cells.dtype != object and _are_whole(cells).all():
+        # Writing them as one JSON list takes half as long as calling `str` on each.
+        return msgspec.json.encode(cells.astype(np.int64).tolist()).decode()[1:-1].split(",")
     return [read_id(value) or "" for value in cells.tolist()]
 
 

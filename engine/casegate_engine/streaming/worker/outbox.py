@@ -3,7 +3,6 @@
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from operator import attrgetter
 
 import numpy as np
 from aiokafka import TopicPartition
@@ -23,9 +22,6 @@ from casegate_engine.streaming.intake.intake import Taken
 from casegate_engine.streaming.kafka.record_batch import Texts
 from casegate_engine.streaming.kafka.topics import FORWARDED_FROM, SOURCE, Topics, home_partition
 from casegate_engine.streaming.worker.messages import Message, Messages, RecordBatches
-
-_DECIDED = attrgetter("desk", "decision", "reason", "action", "rule")
-_ENDED = attrgetter("desk", "outcome", "verdict", "action")
 
 
 class Outbox:
@@ -70,8 +66,8 @@ class Outbox:
     def add_taken(self, taken: Taken, desk: str) -> None:
         """Write what the intake took from the user's own topic."""
         if count := len(taken.offsets):
-            places = zip(taken.partitions.tolist(), taken.offsets.tolist(), strict=True)
-            origins = Texts.of_lines(b"".join([b"%d:%d\n" % each for each in places]))
+            places = np.column_stack([taken.partitions, taken.offsets]).ravel().tolist()
+            origins = Texts.of_lines(b"%d:%d\n" * count % tuple(places))
             keys = Texts.of([desk.encode()]).take(np.zeros(count, int))
             self._own_input.add(keys, Texts.of(taken.values).take(taken.order), (SOURCE, origins))
         self._add_records(taken.letters)
@@ -111,10 +107,12 @@ class Outbox:
         self.records.update([("dead_letter", each.reason) for each in letters])
 
     def _count(self, decisions: list[Decision], completions: list[Completion]) -> None:
-        for (desk, kind, reason, action, rule), count in Counter(map(_DECIDED, decisions)).items():
+        decided = Counter([(e.desk, e.decision, e.reason, e.action, e.rule) for e in decisions])
+        for (desk, kind, reason, action, rule), count in decided.items():
             self.records["decision", desk, kind, reason] += count
             self._count_words(desk, count, action=action, rule=rule)
-        for (desk, outcome, verdict, action), count in Counter(map(_ENDED, completions)).items():
+        ended = Counter([(e.desk, e.outcome, e.verdict, e.action) for e in completions])
+        for (desk, outcome, verdict, action), count in ended.items():
             self._count_words(desk, count, completion=outcome, verdict=verdict, final_action=action)
 
     def _count_words(self, desk: str, count: int, **by_metric: str | None) -> None:

@@ -13,7 +13,7 @@ from casegate_engine.values.daytime import DAY
 from casegate_offline.history.synthetic import synthesise, with_entities
 from tests.support.released import check_out
 
-PARTS = ("ten-million", "forty-million", "calendar", "large-desk")
+PARTS = ("ten-million", "forty-million", "nightly", "calendar", "large-desk")
 _ROWS_A_DAY, _FIRST_DAY = 300_000, 19_723
 _CONFIG = """
 [[profiles]]
@@ -93,6 +93,29 @@ def forty_million(work: Path, config: Path) -> None:
         report(name, seconds=seconds, peak_mb=peak)
 
 
+def decided_history(work: Path, config: Path) -> tuple[Path, Path]:
+    """Forty million rows, and the records of a desk that was trained on their first ten days."""
+    history, records = write_days(work / "forty", 40_000_000), work / "all-records.jsonl"
+    if not records.exists():
+        train("first", work, write_days(work / "first", 3_000_000), "--config", config)
+        measured("feed", history, "--config", config, out=(events := work / "all-events.jsonl"))
+        desk = "--store", work / "store-first", "--completions", "simulated"
+        measured("decide", *desk, stdin=events, out=records)
+        events.unlink()
+    return history, records
+
+
+def nightly(work: Path, config: Path) -> None:
+    """The tutorial's nightly `train`, with a decision on every row and a bundle to beat."""
+    history, records = decided_history(work, config)
+    shutil.rmtree(store := work / "store-nightly", ignore_errors=True)
+    shutil.copytree(work / "store-first", store)
+    job = ["--decisions", records, "--completions", records, "--store", store, "--if-better"]
+    job += ["--last-days", 120, "--label-delay", 14, "--publish", "--json"]
+    output, seconds, peak = measured("train", history, "--config", config, *job)
+    report("nightly", seconds=seconds, peak_mb=peak, rows=json.loads(output)["rows"])
+
+
 def calendar(work: Path) -> None:
     """The same 20,000 rows, over four weeks and over eighteen years."""
     for days in (28, 18 * 365):
@@ -140,6 +163,8 @@ def main() -> None:
         ten_million(work, config)
     if "forty-million" in parts:
         forty_million(work, config)
+    if "nightly" in parts:
+        nightly(work, config)
     if "calendar" in parts:
         calendar(work)
     if "large-desk" in parts:

@@ -1,13 +1,18 @@
 """The Python API. Results are plain data, with the fields of the commands' `--json`."""
 
+import asyncio
 import json
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, TypeVar, Unpack
 
 import msgspec
+import numpy as np
 
 from casegate._nightly import export_to_file, publish_bundle
 from casegate_engine.decoding.batch import Batch
@@ -35,6 +40,7 @@ from casegate_offline.training.job import Job, run_job
 from casegate_offline.training.window import Window
 
 Location = str | os.PathLike[str]
+Answer = TypeVar("Answer")
 
 
 class _SpellingKeywords(TypedDict, total=False):
@@ -106,7 +112,8 @@ def publish(
 ) -> None:
     """Make a bundle the desk's current one. A running desk switches only if `broker` is given."""
     opened, connection = Store(store), _connection(broker, login) if broker else None
-    publish_bundle(opened, opened.resolve(bundle), desk, connection, Topics(prefix))
+    bundle_id = opened.resolve(bundle)
+    _outside_any_loop(lambda: publish_bundle(opened, bundle_id, desk, connection, Topics(prefix)))
 
 
 def export(
@@ -121,7 +128,8 @@ def export(
     """Save decisions and completions from Kafka as JSON Lines, and return how many there were."""
     if last_days is not None and last_days < 1:
         raise CasegateError(f"last_days is {last_days}. Give 1 or more, or None for all days.")
-    return export_to_file(_connection(broker, login), Topics(prefix), Path(out), only, last_days)
+    connection, topics = _connection(broker, login), Topics(prefix)
+    return _outside_any_loop(lambda: export_to_file(connection, topics, Path(out), only, last_days))
 
 
 def replay(
@@ -213,9 +221,31 @@ class Engine:
 def _as_json(event: Mapping[str, Any] | str | bytes) -> bytes:
     if isinstance(event, bytes):
         return event
-    # Dates, decimals and NumPy's numbers are all read back from their text.
-    text = event if isinstance(event, str) else json.dumps(dict(event), default=str)
+    text = event if isinstance(event, str) else json.dumps(dict(event), default=_as_json_value)
     return text.encode(errors="surrogatepass")
+
+
+def _as_json_value(value: object) -> object:
+    """A number must stay one, since text is read by the history's spelling. A date becomes text."""
+    if isinstance(value, np.integer | np.bool_):
+        return value.item()
+    if isinstance(value, np.floating | Decimal):
+        text = str(value)  # The shortest that stands for it: 0.1, and not 0.10000000149.
+        with suppress(ValueError):
+            return int(text) if text.lstrip("-").isdigit() else float(text)
+    return str(value)
+
+
+def _outside_any_loop(call: Callable[[], Answer]) -> Answer:
+    """Reaching Kafka takes an event loop, and a notebook's thread already runs one."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(call).result()
+    return call()
 
 
 def _file(
@@ -253,7 +283,7 @@ def _connection(broker: str, login: _LoginKeywords) -> Connection:
         ca_file=files.get("tls_ca"),
         sasl_mechanism=login.get("sasl_mechanism"),
         username=login.get("sasl_username"),
-        password=login.get("sasl_password"),
+        password=login.get("sasl_password") or os.environ.get("CASEGATE_SASL_PASSWORD"),
         token_file=files.get("sasl_token_file"),
         sasl_extensions=login.get("sasl_extensions"),
         certificate_file=files.get("tls_cert"),

@@ -1,6 +1,7 @@
 """A real one-node Apache Kafka on loopback, run with Java from jars that Maven resolves."""
 
 import base64
+import json
 import os
 import re
 import shutil
@@ -128,7 +129,9 @@ class LocalBroker:
         self._check_port()
         self.folder.mkdir(parents=True, exist_ok=True)
         settings = self.folder / "server.properties"
-        settings.write_text("".join(f"{key}={value}\n" for key, value in self._settings().items()))
+        # Java reads this file as Latin-1, with the same escapes as JSON.
+        escaped = {key: json.dumps(str(value))[1:-1] for key, value in self._settings().items()}
+        settings.write_text("".join(f"{key}={value}\n" for key, value in escaped.items()))
         with (self.folder / "broker.log").open("ab") as output:
             if not (self.folder / "data" / "meta.properties").exists():
                 tool = [

@@ -2,8 +2,11 @@
 
 import json
 import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 from casegate_engine.model.bundle.catalog import check_desk_name
 from casegate_engine.model.bundle.store import Store
@@ -65,17 +68,33 @@ def export_to_file(
     only: Exported | None,
     last_days: int | None,
 ) -> int:
-    """The file is replaced only once all is read, so a failure leaves the last export whole."""
     if path.is_dir():
         raise CasegateError(f"{path} is a folder. Name a file, such as records.jsonl.")
+    names = exported_topics(topics, only)
+    try:
+        with _replacing(path) as file:
+            return export_records(connection, topics, names, last_days, file.write)
+    except OSError as error:
+        raise CasegateError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file is replaced only once all is written, so a failure leaves the last export whole.
+
+    It keeps its permissions, and a link to it stays a link. A pipe or a device is written directly.
+    """
+    if path.exists() and not path.is_file():
+        with path.open("wb") as file:
+            yield file
+        return
+    path = path.resolve()
     unfinished = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with unfinished.open("wb") as file:
-            names = exported_topics(topics, only)
-            count = export_records(connection, topics, names, last_days, file.write)
+            if path.exists():
+                shutil.copymode(path, unfinished)
+            yield file
         unfinished.replace(path)
-    except OSError as error:
-        raise CasegateError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
     finally:
         unfinished.unlink(missing_ok=True)
-    return count

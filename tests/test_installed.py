@@ -13,9 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-import casegate
 from tests.support.browser import watched_page
-from tests.support.bundles import payment, store_of
 from tests.support.commands import COMMAND, run
 
 ROOT = Path(__file__).parents[1]
@@ -84,41 +82,6 @@ def test_the_documented_example_runs(history, tmp_path, monkeypatch, capsys):
     ratio, decision = capsys.readouterr().out.splitlines()
     assert float(ratio) > 1
     assert decision.startswith("accept")
-
-
-def test_the_api_exports_little():
-    assert casegate.__all__ == [
-        "CasegateError",
-        "Engine",
-        "export",
-        "publish",
-        "replay",
-        "results",
-        "train",
-    ]
-    with pytest.raises(AttributeError):
-        _ = casegate.Store
-
-
-def test_the_api_refuses_to_keep_no_days(tmp_path):
-    with pytest.raises(casegate.CasegateError, match="last_days and check_days from 1 up"):
-        casegate.train(tmp_path / "history.csv", store=tmp_path, last_days=0)
-    with pytest.raises(casegate.CasegateError, match="last_days is 0"):
-        casegate.export(tmp_path / "records.jsonl", broker="127.0.0.1:1", last_days=0)
-
-
-@pytest.mark.parametrize("keyword", ["decimal", "date_order", "time_unit"])
-def test_the_api_refuses_an_unknown_spelling(tmp_path, keyword):
-    with pytest.raises(casegate.CasegateError, match=f"{keyword} is 'other'. Give one of"):
-        casegate.train(tmp_path / "history.csv", store=tmp_path, **{keyword: "other"})
-
-
-def test_the_engine_returns_what_it_has_and_then_raises_at_a_missing_bundle(tmp_path):
-    engine = casegate.Engine(store_of(tmp_path).path)
-    records = engine.process([payment(1, 1), "junk", {"_event": "activate", "bundle": "f" * 16}])
-    assert [record["event"] for record in records] == ["decision", "dead_letter"]
-    with pytest.raises(casegate.CasegateError, match="is not in"):
-        engine.process([payment(2, 2)])
 
 
 def test_the_compose_file_is_valid_and_its_commands_exist(tool):

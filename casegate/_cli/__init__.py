@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
+import os
 import signal
 import sys
 from typing import Annotated, Any
@@ -20,7 +21,9 @@ class _Command(TyperCommand):
         for option in self.params:
             if isinstance(option, TyperOption):
                 usual = "CASEGATE_" + option.opts[0].lstrip("-").replace("-", "_").upper()
-                option.envvar = option.envvar or usual
+                # For a Service named casegate, Kubernetes sets CASEGATE_PORT to its address.
+                if not (usual.endswith("_PORT") and os.getenv(usual, "").startswith("tcp://")):
+                    option.envvar = option.envvar or usual
                 option.show_envvar = False
 
 

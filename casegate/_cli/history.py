@@ -158,7 +158,8 @@ def replay(
         Option(
             min=1,
             metavar="DAYS",
-            help="Walk forward: retrain so often, through the gate, on what would have been known.",
+            help="Walk forward: retrain every DAYS days on what was known then, and switch only if "
+            "the new bundle is no worse.",
         ),
     ] = None,
     last_days: LastDays = None,
@@ -201,7 +202,9 @@ def results(
     store_folder: Annotated[
         Path | None,
         Option(
-            "--store", metavar="DIR", help="In place of --config, use the desk's current bundle's."
+            "--store",
+            metavar="DIR",
+            help="Without --config, take the columns and costs from the desk's current bundle.",
         ),
     ] = None,
     desk: DeskName = DEFAULT_DESK,

@@ -62,11 +62,15 @@ def decide(
     from casegate_engine.pipeline.notices import NoticeLog
     from casegate_engine.schema.records import encode_lines
 
+    if format_name == "avro":
+        raise CasegateError("`decide` reads JSON Lines. For Avro, use `serve --format avro`.")
     store = Store(store_folder)
-    decider = Decider(store, CompletionRule(completions or "live", seed), holds=holds)
-    decider.event_format, decider.mask_card_numbers = (
-        format_named(format_name, None),
-        mask_card_numbers,
+    decider = Decider(
+        store,
+        CompletionRule(completions or "live", seed),
+        event_format=format_named(format_name, None),
+        mask_card_numbers=mask_card_numbers,
+        holds=holds,
     )
     store.require_published()
     counts, notices, letter_watch = Counter[str](), NoticeLog(), LetterWatch()
@@ -93,7 +97,7 @@ def decide(
 
 
 def _passed_over(kind: str) -> str:
-    return "skipped by a rule" if kind == "skipped" else f"{kind}s passed over"
+    return "skipped by a rule" if kind == "skipped" else f"{kind}s skipped"
 
 
 @with_groups

@@ -1,5 +1,6 @@
 """Commands on the store."""
 
+import logging
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -21,6 +22,8 @@ from casegate._cli.options import (
 from casegate._cli.terminal import figure, print_json, print_table, say
 from casegate_engine.schema.defaults import DEFAULT_DESK, DEFAULT_PREFIX
 from casegate_engine.values.errors import BundleError, CasegateError
+
+log = logging.getLogger("casegate")
 
 
 @with_groups
@@ -79,7 +82,7 @@ def bundles(
         str | None,
         Option(
             metavar="ID",
-            help="Mark a bundle as lost for good, so that workers pass over its activation.",
+            help="Mark a bundle as lost for good, so that workers skip its activation.",
         ),
     ] = None,
     broker: OptionalBroker = None,
@@ -111,6 +114,11 @@ def bundles(
         raise CasegateError("Give --store, or --broker for the bundles that were sent to Kafka.")
     if write_off:
         catalog.write_off(write_off)
+        if store_folder and broker:
+            log.warning(
+                "It is written off in the store alone. For workers that take their bundles from "
+                "Kafka, run this again without --store."
+            )
     desks, entries = catalog.desks(), []
     for each in catalog.ids():
         entry: dict[str, Any] = {

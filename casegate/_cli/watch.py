@@ -1,5 +1,6 @@
 """Commands that read the topics, and change nothing."""
 
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated, Literal
@@ -25,6 +26,8 @@ from casegate._cli.options import (
 )
 from casegate._cli.terminal import print_json, print_table, say
 from casegate_engine.schema.defaults import DEFAULT_PREFIX
+
+log = logging.getLogger("casegate")
 
 
 @with_groups
@@ -70,11 +73,12 @@ def audit(
     else:
         rows = [(name, *structs.astuple(totals)) for name, totals in result.desks.items()]
         print_table(("desk", *DeskTotals.__struct_fields__), rows)
-        say(f"\n{result.events:,} events, {result.dead_letters:,} of them dead letters.")
+        letters = result.dead_letters - (result.source.dead_letters if result.source else 0)
+        say(f"\n{result.events:,} events, {letters:,} of them dead letters.")
         if source := result.source:
             say(
                 f"{source.records:,} records of {source.topic}: {source.taken_in:,} taken in, "
-                f"{source.dead_letters:,} dead letters, {source.passed_over:,} passed over."
+                f"{source.dead_letters:,} dead letters, {source.passed_over:,} skipped."
             )
         for text in result.not_covered:
             say(f"Not covered: {text}.")
@@ -113,11 +117,15 @@ def dashboard(
     from casegate_engine.operations.dashboard.server import serve_dashboard
     from casegate_engine.streaming.kafka.topics import Topics, as_served
     from casegate_engine.web.login import check_exposure
-    from casegate_engine.web.tokens import Token
+    from casegate_engine.web.tokens import SHORTEST_TOKEN, Token
 
     tokens, connection = open_tokens(tokens_file), security.connection(broker)
     if shared := secret("CASEGATE_TOKEN", token_file):
         tokens.append(Token("viewer", "analyst", shared))
+        if len(shared) < SHORTEST_TOKEN:
+            log.warning(
+                "The token is easy to guess. Give it %d characters or more.", SHORTEST_TOKEN
+            )
     check_exposure(host, tokens, "Give --tokens or CASEGATE_TOKEN")  # Before the wait for a broker.
     connection.check()
     topics = as_served(connection, Topics(prefix, output_prefix))

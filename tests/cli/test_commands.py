@@ -40,6 +40,7 @@ def test_solve_prints_one_json_object_and_takes_options_from_the_environment(mon
         ("solve {problem} --clusters 5", "--clusters needs --method"),
         ("solve {problem} --method discrete --time-step 0", "above zero"),
         ("decide --store nowhere", "not a store"),
+        ("decide --store {store} --format avro", "use `serve --format avro`"),
         ("bundles --store nowhere", "not a store"),
         ("bundles --store {store} --write-off x", "nothing to write off"),
         ("publish ffff0 --store {store}", "No bundles"),
@@ -113,3 +114,14 @@ def test_the_broker_says_what_to_install(tmp_path, monkeypatch, tool, present, l
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert lacking in run("broker", status=2).err
+
+
+def test_the_demo_leaves_a_users_own_configuration_alone(tmp_path):
+    (own := tmp_path / "casegate.toml").write_text("[desk]\n")
+    assert "is not the demo's" in run("demo", "--out", tmp_path, status=2).err
+    assert own.read_text() == "[desk]\n"
+
+
+def test_the_address_of_a_kubernetes_service_is_not_taken_for_a_port(monkeypatch):
+    monkeypatch.setenv("CASEGATE_PORT", "tcp://127.0.0.1:8060")
+    assert "not a store" in run("gateway", "--store", "nowhere", status=2).err

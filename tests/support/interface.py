@@ -113,7 +113,7 @@ def assert_keeps_released(name, found):
     """`found` is a JSON result, or a set of names."""
     fields = found if isinstance(found, set) else result_fields(found)
     for commit, release in RELEASES.items():
-        assert set(release["results"][name]) - fields == set(), f"promised by {commit}"
+        assert set(release["results"].get(name, ())) - fields == set(), f"promised by {commit}"
 
 
 def route_promises():

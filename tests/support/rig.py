@@ -90,6 +90,10 @@ class RunningWorker:
         status, text = fetch(self.url + route, None if body is None else as_bytes(body), **headers)
         return status, json.loads(text) if text[:1] == "{" else text or None
 
+    @property
+    def metric_names(self):
+        return {each.name for each in text_string_to_metric_families(self.get("/metrics")[1])}
+
     def metric(self, name, **labels):
         lines = self.get("/metrics")[1].splitlines(keepends=True)
         families = text_string_to_metric_families("".join(e for e in lines if e.startswith(name)))

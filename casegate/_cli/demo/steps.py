@@ -22,6 +22,7 @@ from casegate_engine.streaming.kafka.log import open_log
 from casegate_engine.streaming.kafka.sender import send_events
 from casegate_engine.streaming.kafka.topics import Topics
 from casegate_engine.values.daytime import DAY
+from casegate_engine.values.errors import CasegateError
 from casegate_offline.backtest.replay import backtest
 from casegate_offline.history.history import History, HistoryFile
 from casegate_offline.history.loading import read_history
@@ -60,11 +61,14 @@ reported = "fraud"
 def run_demo(data: Path, out: Path, *, kafka: bool, watch_speed: float | None) -> None:
     if kafka:
         java_command()  # If Java or Maven is missing, say so before the long steps.
+    settings = out / "casegate.toml"
+    if settings.exists() and not settings.read_bytes().startswith(_COSTS.encode().split(b"\n")[0]):
+        raise CasegateError(f"{settings} is not the demo's, and would be lost. Give another --out.")
     training, held_out, source = _choose_data(data, out)
     out.mkdir(parents=True, exist_ok=True)
-    (out / "casegate.toml").write_text(_COSTS + _PROFILES * (source == _SYNTHETIC))
-    store, config = Store(out / "store"), read_config(out / "casegate.toml")
-    say(f"The costs are examples. They are in {out / 'casegate.toml'}.\n")
+    settings.write_text(_COSTS + _PROFILES * (source == _SYNTHETIC))
+    store, config = Store(out / "store"), read_config(settings)
+    say(f"The costs are examples. They are in {settings}.\n")
     say(f"1. Training on days {training.days} of {source}\n")
     # Meanwhile another core compiles what the second step needs.
     with running("casegate_engine.streaming.precompile") as compiling, progress_bar() as progress:

@@ -34,7 +34,7 @@ log = logging.getLogger("casegate")
 
 
 def watch(history: History, bundle: Bundle, desk: str, speed: float, *, kafka: bool) -> None:
-    """Both pages show the desk's name, which can so say that the data is synthetic."""
+    """Play a history on the live page and the analysts' page, which both show the desk's name."""
     with tempfile.TemporaryDirectory(prefix="casegate-") as folder:
         store = Store(Path(folder))
         store.publish(store.add(bundle).id, desk)

@@ -60,7 +60,11 @@ class Framing:
         return {each for each in frames if self._readers.get(each, (None, 0))[1] <= now}
 
     def prepare(self, values: Sequence[bytes]) -> None:
-        """A registry hides what a login may not read, so it is believed once it shows a schema."""
+        """Fetch the schemas that are missing.
+
+        A registry also answers "not found" if the login lacks rights. So that answer counts as an
+        outage until the registry has returned one schema.
+        """
         if len(self._readers) > _MOST_SCHEMAS:
             wanted = set(map(frame_of, values))
             self._readers = {f: each for f, each in self._readers.items() if f in wanted}

@@ -17,7 +17,8 @@ from casegate_engine.values.daytime import EPOCH
 #: It changes an object in place. It leaves alone any value that it is not meant for, such as null.
 Converter = Callable[[Any], Any]
 
-#: No id, number, time or category is read from a list. A dead letter quotes it.
+#: Stands for a value that cannot be converted. It is written as a JSON list, which no reader takes
+#: for an id, a number, a time or a category. A dead letter quotes it.
 UNREADABLE = ("a value that does not fit its schema",)
 
 _CONNECT_DECIMAL = "org.apache.kafka.connect.data.Decimal"

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import time
+from contextlib import suppress
 
 import msgspec
 
@@ -84,7 +85,9 @@ class DeskLists:
                 return None
             _, end = await reader.span(topic, self._home)
             async for records in reader.read(topic, self._home, self._letters_end, end):
-                letters += (msgspec.json.decode(each.value, type=DeadLetter) for each in records)
+                for each in records:
+                    with suppress(ValueError):  # The audit reports another writer's records.
+                        letters.append(msgspec.json.decode(each.value or b"", type=DeadLetter))
         return letters
 
     async def _await_worker(self, reader: Log) -> bool:

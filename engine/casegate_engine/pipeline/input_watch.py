@@ -75,10 +75,14 @@ class InputWatch:
         if usual and len(self._amounts) >= _LEAST_AMOUNTS:
             median = float(np.sort(self._amounts)[len(self._amounts) // 2])
             if not 1 / _FAR_FACTOR < median / usual < _FAR_FACTOR:
+                remedy = (
+                    "If they are in cents, set `amount_scale = 0.01` under [columns] and retrain."
+                    if median > usual
+                    else "Send them in the unit that the history had, and check `amount_scale`."
+                )
                 text = (
                     f"{desk} gets amounts that are far from those of training: the median is "
-                    f"{median:,.2f}, against {usual:,.2f}. If they are in cents, set "
-                    "`amount_scale = 0.01` under [columns], and train again."
+                    f"{median:,.2f}, against {usual:,.2f}. {remedy}"
                 )
                 yield f"amounts {self._desk}", text
 

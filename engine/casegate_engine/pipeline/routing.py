@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
 class Routed:
     """Events and their desks, up to one that changes how the rest are read or scored."""
 
-    #: The place after its last event. Those that are passed over or misrouted are in no stretch.
+    #: The place after its last event. Those that are skipped or misrouted are in no stretch.
     end: int = 0
     stretches: list[Stretch] = field(default_factory=list)
     #: By desk, the places of the events that hold a transaction, including `profile_events`.

@@ -29,6 +29,8 @@ QUARTER_HOUR = 15 * MINUTE
 WEEKDAY_NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 EPOCH = date(1970, 1, 1)
 _EPOCH_AFTER_MONDAY = EPOCH.weekday() * DAY
+#: When the first Monday after the epoch begins, in UTC.
+FIRST_MONDAY = WEEK - _EPOCH_AFTER_MONDAY
 # Earlier times (before March 1973) are taken as counted from an origin of the user's own.
 FIRST_CALENDAR_TIME = 1e8
 # Later times (after the year 5000) cannot be in seconds.

@@ -26,7 +26,8 @@ async def listening(
                 await web.TCPSite(runner, host, port, backlog=_BACKLOG).start()
             except OSError as error:
                 raise CasegateError(
-                    f"Cannot listen on {host}:{port}: {error.strerror}. Choose another port."
+                    f"Cannot listen on {host}:{port}: {error.strerror}. "
+                    "Check the address, or choose another port."
                 ) from None
         yield
     finally:

@@ -19,7 +19,8 @@ from casegate_engine.web.routes import Role
 
 COOKIE_SECONDS = 12 * HOUR
 # A header and an address both carry these characters as they are.
-_TOKEN = re.compile(r"[A-Za-z0-9._~-]{16,200}")
+SHORTEST_TOKEN = 16
+_TOKEN = re.compile(rf"[A-Za-z0-9._~-]{{{SHORTEST_TOKEN},200}}")
 
 
 class Token(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

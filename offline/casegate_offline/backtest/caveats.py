@@ -32,8 +32,8 @@ def hindsight(history: History, bundle: Bundle) -> list[str]:
     facts, start = bundle.manifest.history, float(history.times[0])
     if start < facts.start:
         return [
-            f"Some of these days come before bundle {bundle.id} was trained, so it knows what came "
-            "after them, and no live desk would. Replay later days with --days."
+            f"Some of these days come before bundle {bundle.id}'s training days, so it knows what "
+            "came after them, and no live desk would. Replay later days with --days."
         ]
     if start <= (facts.end or 0) or not (cause := _unreported(history, bundle, start)):
         return []
@@ -89,7 +89,7 @@ def _overstaffing_warning(days: ScoredDays, seed: int) -> str | None:
     if not staffed.any() or not keeps_up(analysts):
         return None
     too_few = bisect_left(range(1, analysts + 1), True, key=keeps_up)
-    smaller = f"A team of {too_few} or fewer could not" if too_few else "So could one analyst"
+    smaller = f"A team of {too_few} or fewer could not" if too_few else "Even one analyst could"
     return (
         f"This team of {analysts} can review everything that arrives, so no policy has much to "
         f"choose. {smaller}. Check `analysts` and the review times."

@@ -67,7 +67,7 @@ def _filling_the_roster(days: ScoredDays, head_counts: Integers) -> float:
     """The best prices per second that fit all the minutes of work, whenever they arrived."""
     going_home = np.diff(head_counts, append=0).clip(max=0).sum()
     seconds = head_counts.sum() * MINUTE - going_home * max(days.config.review_seconds)
-    order = np.argsort(-days.prices / days.mean_seconds)
+    order = np.argsort(-days.prices_per_second)
     work, value = (
         np.append(0, np.cumsum(e[order])) for e in (days.mean_seconds, days.prices.clip(0))
     )

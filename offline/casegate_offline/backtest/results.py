@@ -47,7 +47,7 @@ class Comparison(Struct, frozen=True):
     #: The figure of `PolicyResult` that is compared, less its `_per_day`.
     measure: Literal["loss", "expected_loss", "expected"]
     per_day: float
-    #: A paired 95% confidence interval over days. None for a single day.
+    #: A paired 95% confidence interval over days. None with fewer than two whole days.
     interval: Interval | None
     #: For the measure "expected": the same for the labelled value, if there are labels.
     labelled_interval: Interval | None
@@ -67,7 +67,7 @@ class Gain(Struct, frozen=True):
     """The published policy against the best fixed cut-off, in expected value."""
 
     per_day: float
-    #: A 95% confidence interval over days. None for a single day.
+    #: A 95% confidence interval over days. None with fewer than two whole days.
     interval: tuple[float, float] | None
     ratio: float | None
     analysts: int

@@ -99,7 +99,10 @@ class WalkForward:
         self._new_verdicts: list[int] = []
 
     def never_charged_back(self, rows: Integers | slice) -> Flags:
-        """The rows that look good in the team's table, whatever they were."""
+        """The rows that look good in the team's table, whatever they were.
+
+        `benchmarks/feedback.py` overrides this and `exported`, for teams that know more or less.
+        """
         return self.outcomes.take(rows).stopped
 
     def exported(self, rows: Integers | slice) -> Outcomes:
@@ -190,8 +193,8 @@ class WalkForward:
     def _retrain(self, end: int, day: str) -> Retraining:
         current, window, zone = self._desk.bundle, self._schedule.window, self._config.desk.timezone
         history = window.of(self._known_before(end), zone)
-        history, held_out = window.hold_out(history, zone, current)
         try:
+            history, held_out = window.hold_out(history, zone, current)
             candidate = build_bundle(history, self._config)
         except CasegateError as error:  # A nightly job that fails leaves the desk as it is.
             return Retraining(day, None, False, str(error))

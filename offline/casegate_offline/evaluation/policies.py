@@ -68,12 +68,12 @@ def score_cutoff(
 def price_cutoff(days: ScoredDays, seed: int, cutoff: float, *, waits: bool = False) -> Draw:
     """Review whatever has a price of at least `cutoff` for each second of review, in turn."""
     ranks = -days.arrivals.times if waits else None
-    return queue(days, seed, days.prices / days.mean_seconds >= cutoff, ranks)
+    return queue(days, seed, days.prices_per_second >= cutoff, ranks)
 
 
 def priority_queue(days: ScoredDays, seed: int, cutoff: float) -> Draw:
     """As `price_cutoff`, but a free analyst takes the best of what waits."""
-    priorities = days.prices / days.mean_seconds
+    priorities = days.prices_per_second
     return queue(days, seed, priorities >= cutoff, priorities)
 
 

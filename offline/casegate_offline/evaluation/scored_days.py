@@ -154,6 +154,10 @@ class ScoredDays:
         """The mean review time of each arrival."""
         return np.array(self.config.review_seconds)[self.class_indexes]
 
+    @property
+    def prices_per_second(self) -> Floats:
+        return self.prices / self.mean_seconds
+
     def stream(self, seed: int) -> Arrivals:
         """The arrivals, with the review times that a desk with this seed would draw.
 

@@ -7,18 +7,15 @@ that are drawn from the bundle's own model.
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec import structs
 
 from casegate_engine.desk.desk import Desk
 from casegate_engine.desk.state import CompletionRule, DeskState, Undecided
 from casegate_engine.model.bundle.format import Bundle
 from casegate_engine.schema.records import Decision
-from casegate_engine.values.daytime import DAY, HOUR, WEEK
+from casegate_engine.values.daytime import DAY, FIRST_MONDAY, HOUR, WEEK
 from casegate_offline.solver.problem import desk_problem
 from casegate_offline.solver.simulation import draw_episodes
 
-# In UTC, day 4 is a Monday.
-_MONDAY = 4 * DAY
 # Only the best arrivals are drawn, up to so many times the work that the team can do.
 _WORK_OFFERED = 4
 
@@ -51,19 +48,19 @@ class UsualDays:
     def of(self, bundle: Bundle) -> UsualDay:
         """`bundle` may have another team, with its own thresholds."""
         config, stream = bundle.config, self._stream
-        in_utc = structs.replace(config, desk=structs.replace(config.desk, timezone="UTC"))
-        state = DeskState("usual days", bundle.id, bundle.id, clock=_MONDAY)
-        desk = Desk(state, bundle.amended(config=in_utc), CompletionRule("simulated"))
+        state = DeskState("usual days", bundle.id, bundle.id, clock=FIRST_MONDAY)
+        desk = Desk(state, bundle.in_utc(), CompletionRule("simulated"))
         amounts, wait, records = [0.0, *config.bounds], config.desk.max_wait_seconds, []
         columns = (
-            each.tolist() for each in (stream.times + _MONDAY, stream.class_indexes, stream.prices)
+            each.tolist()
+            for each in (stream.times + FIRST_MONDAY, stream.class_indexes, stream.prices)
         )
         for number, (time, k, price) in enumerate(zip(*columns, strict=True)):
             records += desk.advance(time)
             records += desk.offer(
                 Undecided(str(number), amounts[k], 0.0, price, k, time, time + wait)
             )
-        start = _MONDAY + self._warm_up_seconds
+        start = FIRST_MONDAY + self._warm_up_seconds
         records += desk.advance(start + WEEK)
         decisions = [each for each in records if type(each) is Decision and each.time >= start]
         waited = np.array([each.waited for each in decisions])

@@ -82,8 +82,12 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
     if isinstance(value, str) and UNDECODED.search(value):
         raise ValueError(f"`{where}` is in a legacy code page; save the file as UTF-8")
     if isinstance(kind, inspect.UnionType):
-        fitting = inspect.VarTupleType if isinstance(value, list) else inspect.LiteralType
-        kind = next((each for each in kind.types if isinstance(each, fitting)), kind)
+        lists = [each for each in kind.types if isinstance(each, inspect.VarTupleType)]
+        words = [each for each in kind.types if isinstance(each, inspect.LiteralType)]
+        fitting = (
+            lists if isinstance(value, list) else words * (isinstance(value, str) or not lists)
+        )
+        kind = next(iter(fitting), kind)
     if isinstance(kind, inspect.UnionType) and isinstance(value, dict):
         tagged = {
             str(each.tag): each for each in kind.types if isinstance(each, inspect.StructType)
@@ -122,7 +126,7 @@ def _choice(value: object, choices: list[str], lead: str) -> str:
         return str(value)
     near = difflib.get_close_matches(str(value).lower(), choices, 1, 0.5)
     hint = f"; did you mean {near[0]!r}? The choices are" if near else "; the choices are"
-    raise ValueError(f"{lead} {quoted(value)}{hint} {', '.join(choices)}")
+    raise ValueError(f"{lead} {quoted(value)}{hint} {', '.join(map(repr, choices))}")
 
 
 def _explain(message: str, document: Any) -> str:
@@ -131,7 +135,8 @@ def _explain(message: str, document: Any) -> str:
     if not where:
         return message
     where, value = where.rstrip("`"), document
-    for part in re.findall(r"\w+", where):
+    table, is_named, _ = where.partition("[...]")  # msgspec does not say which name of a table.
+    for part in re.findall(r"\w+", table):
         value = value[int(part)] if isinstance(value, list) else value.get(part, value)
-    shown = "" if isinstance(value, dict) else f" is {quoted(value)}"
-    return f"`{where}`{shown}: {cause[0].lower()}{cause[1:]}"
+    shown = "" if isinstance(value, dict) and not is_named else f" is {quoted(value, 200)}"
+    return f"`{table}`{shown}: {cause[0].lower()}{cause[1:]}"

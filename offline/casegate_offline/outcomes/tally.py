@@ -56,7 +56,7 @@ class _Tally:
 
     def __init__(self, history: History, outcomes: Outcomes, config: Config) -> None:
         self._history, self._outcomes = history, outcomes
-        self._zone, self._costs = config.desk.timezone, config.costs or Costs()
+        self._zone, self._costs = config.desk.timezone, config.costs or Costs(catch_rate=1.0)
         self._passed = ~outcomes.stopped
         self._missed = self._passed & (history.labels == 1)
         #: For each row, the chance that a fraud which went through has been reported by now.

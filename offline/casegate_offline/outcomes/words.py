@@ -6,7 +6,7 @@ UNKNOWN = "unknown"
 
 
 def with_interval(estimate: Estimate | None, form: str = ",.0f") -> str:
-    """For example "120 (95 to 150)". An interval that is no wider than its value is left out."""
+    """For example "120 (95 to 150)". The interval is left out if both ends print the same."""
     if estimate is None:
         return UNKNOWN
     value, low, high = (format(each, form) for each in (estimate.value, *estimate.interval))

@@ -1,1 +1,1 @@
-"""The backtest report: one self-contained page for the person who decides."""
+"""The HTML reports of `replay` and `results`, and the paper's experiments."""

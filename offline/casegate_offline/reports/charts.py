@@ -10,7 +10,6 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from msgspec import structs
 
 from casegate_engine.desk.policy import Policy
 from casegate_engine.model.bundle.format import Bundle
@@ -18,6 +17,7 @@ from casegate_engine.values.arrays import Floats
 from casegate_engine.values.daytime import (
     BINS_A_DAY,
     DAY,
+    FIRST_MONDAY,
     HOUR,
     MINUTE,
     MINUTES_A_DAY,
@@ -136,10 +136,8 @@ class Occupancy:
     def threshold_charts(self) -> Iterator[tuple[str, Markup]]:
         """For each class, at three loads, with open cases in the mix that the replay saw."""
         result, config = self._result, self._result.bundle.config
-        # In UTC, day 4 is a Monday, and its hours are the desk's times of day.
-        midnight = (4 + busiest_weekday(result.bundle)) * DAY
-        in_utc = structs.replace(config, desk=structs.replace(config.desk, timezone="UTC"))
-        policy = Policy(result.bundle.amended(config=in_utc))
+        midnight = FIRST_MONDAY + busiest_weekday(result.bundle) * DAY
+        policy = Policy(result.bundle.in_utc())
         roster, classes = np.array(config.roster()), len(config.classes)
         work = self._seconds * ~np.isnan(self._opened)
         mix = np.bincount(result.days.class_indexes, work, classes) + 1e-9

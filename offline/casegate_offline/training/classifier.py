@@ -1,6 +1,6 @@
 """Fits the fraud classifier.
 
-A price is probability times amount, so calibration matters as much as ranking. Each row
+A price follows from the probability, so calibration matters as much as ranking. Each row
 counts for as many as it stands for. Every choice is made by walk-forward validation:
 
 1. Choose the groups of profile statistics, and then the size of the trees and their number. The
@@ -63,7 +63,7 @@ class Classifier:
     probabilities: Floats
     missing_shares: tuple[float, ...] = ()
     facts: FitFacts = field(default_factory=FitFacts)
-    #: These two come from rows that chose nothing, scored by a model that was not fitted on them.
+    #: These two come from held-out rows, which were used neither to fit nor to choose settings.
     #: Drift is measured from the scores.
     auc: float | None = None
     usual_scores: Floats | None = None

@@ -62,7 +62,8 @@ def judge(candidate: tuple[Bundle, History], current: tuple[Bundle, History]) ->
         return GateResult(
             False,
             f"bundle {current[0].id} reads other rows from the file, by its [columns], "
-            "[currencies] or `skip` rules",
+            "[currencies] or `skip` rules, so the two cannot be compared; publish the candidate "
+            "with `casegate publish`",
         )
     bundles = [_comparable(each, candidate[0].config) for each in (candidate[0], current[0])]
     scored = score(candidate[1], bundles[0]).days, score(current[1], bundles[1]).days

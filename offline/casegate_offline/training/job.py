@@ -52,7 +52,7 @@ class Trained(Struct, frozen=True):
     """What `train --json` prints."""
 
     bundle: str
-    #: On the last fifth of the labelled rows, which chose nothing. None without labels.
+    #: On the last fifth of the labelled rows, which is held out. None without labels.
     auc: float | None
     rows: int
     unusable_rows: int

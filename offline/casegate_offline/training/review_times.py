@@ -38,11 +38,11 @@ def learn_review_times(path: Path, config: Config, desk: str, encoding: str | No
     if not by_class.keys() & set(config.class_names):
         raise CasegateError(
             f"{path} has no completion of desk {desk!r} in the classes {config.class_names}. Give "
-            "the completions topic as JSON Lines, and check --desk."
+            "a file that `casegate export` wrote, and check --desk."
         )
     if others := sorted(by_class.keys() - set(config.class_names)):
         log.warning(
-            "%s: left out the reviews of %s, which are no classes now.", path, quoted(others)
+            "%s: left out the reviews of %s, since there is no such class.", path, quoted(others)
         )
     classes = []
     for each in config.classes:

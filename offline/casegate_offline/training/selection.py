@@ -51,7 +51,7 @@ def forward_folds(labels: Floats, starts: Sequence[float] = _FOLD_STARTS) -> lis
 
 
 def choosing_folds(labels: Floats) -> list[Fold]:
-    """They end before the last of `forward_folds`, whose rows must choose nothing."""
+    """They end before the last of `forward_folds`, which is held out from every choice."""
     folds = forward_folds(labels)[:-1]
     return folds if len(labels) < _FEW_ROWS else folds[1:]
 

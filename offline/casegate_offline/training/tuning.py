@@ -27,7 +27,7 @@ _NEVER = 2.0
 
 def tune_baselines(days: ScoredDays, progress: Progress) -> Baselines:
     """Where holding has a fee, a baseline lets transactions wait only if it does better so."""
-    config, priorities = days.config, days.prices / days.mean_seconds
+    config, priorities = days.config, days.prices_per_second
     may_wait = config.desk.max_wait_seconds > 0
     choices = (False, True) if may_wait and config.hold_fee_per_second else (may_wait,)
     waiting = {}
@@ -71,7 +71,7 @@ def _for_larger_teams(
 class _LeastLoss:
     """Cut-offs that lose the least, at probabilities that fit the training days' labels.
 
-    Each comes after a figure that is higher the less it loses.
+    Each method returns minus the loss, and then the cut-off, so that `max` picks the best.
     """
 
     def __init__(self, days: ScoredDays, costs: Costs) -> None:
@@ -80,7 +80,7 @@ class _LeastLoss:
 
     def price_cutoff(self, waits: bool) -> tuple[float, float]:
         days = self._days
-        priorities = days.prices / days.mean_seconds
+        priorities = days.prices_per_second
 
         def saved(share: float) -> float:
             policy = partial(policies.price_cutoff, cutoff=_cutoff(priorities, share), waits=waits)

@@ -44,4 +44,9 @@ class Window:
         # A bundle that takes the user's own probabilities was fitted to no day's labels.
         fitted = current.manifest.history.fitted_days if current.model else ()
         held = np.isin(days, np.setdiff1d(latest, fitted))
+        if held.all():
+            raise CasegateError(
+                f"--if-better holds out the last {self.check_days} labelled days, which leaves "
+                "none to train on. Raise --last-days, give more history, or lower --check-days."
+            )
         return history.take(~held), history.take(held)

@@ -86,4 +86,4 @@ def test_documents_outbox_payloads_and_flat_rows_are_decided(decide, event):
 def test_what_is_no_new_payment_is_passed_over(decide, event):
     ran = decide(event)
     assert not ran.records
-    assert "passed over 1" in ran.err
+    assert "skipped 1" in ran.err

@@ -62,7 +62,7 @@ def test_changes_that_are_no_new_row_are_counted_and_passed_over(store):
     ran = run("decide", "--store", store.path, "--format", "debezium", stdin=as_lines(events))
     assert [(record["id"], record["amount"]) for record in ran.records] == [("p0", 7.9)]
     for kind in ("updates", "deletes", "tombstones"):
-        assert f"{kind} passed over 2" in ran.err
+        assert f"{kind} skipped 2" in ran.err
 
 
 def test_what_cannot_be_decoded_is_a_dead_letter_that_says_why(store, registry):

@@ -11,6 +11,7 @@ from casegate_engine.gateway.api.bodies import MAX_BYTES_IN_FLIGHT
 from tests.support.bundles import COSTS, RULES, bundle_of, payment, store_of
 from tests.support.commands import as_bytes
 from tests.support.gateway import TOKENS, Caller, tokens_file
+from tests.support.interface import assert_keeps_released
 from tests.support.rig import wait_until
 
 PATIENT = "--deadline-ms", 5000
@@ -62,6 +63,7 @@ def test_a_retry_gets_the_first_answer_from_any_gateway_and_after_a_restart(rig_
         assert (status, refusal["reason"]) == (422, reason)
     assert again.decide(payment("x", 100))[0] == 200, "A refused id may be put right."
     assert again.gateway.metric("casegate_gateway_requests_total", status="422") == 13
+    assert_keeps_released("gateway metrics", again.gateway.metric_names)
     rig.verify()
     assert [each for each in rig.output()["cards"] if each["id"] == "a/b"] == [case, ended]
 

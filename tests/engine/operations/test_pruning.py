@@ -5,6 +5,7 @@ from casegate_engine.model.bundle.store import Store
 from casegate_engine.streaming.kafka.topics import Topics
 from tests.support.bundles import bundle_of, payment, store_of
 from tests.support.commands import run
+from tests.support.interface import assert_keeps_released
 
 RELEASED = Path(__file__).parents[2] / "fixtures" / "store1-bundle2-state2-records1" / "store"
 
@@ -50,6 +51,7 @@ def test_it_keeps_what_a_shadow_or_an_audit_needs_and_frees_kafka_of_the_rest(ri
 
     result = run("prune", *publish, "--keep-days", 0, "--json").json
     assert result["deleted"] == [unused]
+    assert_keeps_released("prune", set(result))
     assert result["kept"][tried] == f"named in {shadow.state}"
     in_kafka = {each["bundle"] for each in run("bundles", *rig.where, "--json").json["bundles"]}
     assert in_kafka == set(store.ids()) == {*ran, tried}

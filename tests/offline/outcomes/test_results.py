@@ -9,6 +9,7 @@ import pytest
 import casegate
 from tests.support.browser import assert_fits, watched_page
 from tests.support.commands import run
+from tests.support.interface import assert_keeps_released
 from tests.support.live_desk import (
     COLUMNS,
     CURVE,
@@ -72,6 +73,7 @@ def test_with_every_label_in_the_figures_are_plain_counts(tmp_path):
     )
     assert [each["name"] for each in found["bundles"]] == [records[0]["bundle"]]
 
+    assert_keeps_released("results", found)
     assert total["good_declined"] is None
     report = tmp_path / "results.html"
     ran = team.run("results", "--decisions", team.decisions, "--report", report)

@@ -64,3 +64,10 @@ def test_with_own_probabilities_and_late_labels_the_next_night_is_judged(tmp_pat
     team.train(rows.filter(pl.col("at") < MONDAY + 23 * DAY), config(), *delay)
     result = json.loads(team.train(rows, config(), *delay).out)
     assert "on 3 held-out days" in result["reason"]
+
+
+def test_a_window_that_is_all_held_out_is_refused_with_the_remedy(tmp_path):
+    team = Team(tmp_path)
+    team.train(scored_rows(9), config())
+    ran = team.train(scored_rows(9), config(), "--if-better", "--last-days", 3, status=2)
+    assert "Raise --last-days" in ran.err

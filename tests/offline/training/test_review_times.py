@@ -13,7 +13,7 @@ def test_no_completion_is_left_out_in_silence(tmp_path, caplog):
         as_lines([*[done] * 10, *odd, {"event": "decision"}])
     )
     assert learn_review_times(file, config_of(), "default", None).review_seconds[0] == 200
-    assert "['Small'], which are no classes" in caplog.text
+    assert "['Small'], since there is no such class" in caplog.text
     assert "unusable" not in caplog.text
 
 

@@ -24,8 +24,8 @@ from casegate_engine.values.daytime import MINUTE, local_minutes_from_monday, mi
 
 _RESERVE_SHARE = 0.5
 _DISCOUNT_EXPONENT = 0.75
-# A deadline matters e times less for each such share of a wait's work, and so many more reviews,
-# that can be done before it.
+# A deadline's urgency is exp(-work / scale), where the work is what can be done before it. The
+# scale is this share of the work in a full wait, plus this many reviews.
 _URGENT_SHARE, _URGENT_REVIEWS = 0.25, 2
 # A price under this share of the usual rate is a reserve, whose deadline does not hurry it.
 _FIRM_SHARE = 0.7

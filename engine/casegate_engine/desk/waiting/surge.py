@@ -24,7 +24,7 @@ class Surge(Struct, gc=False):
         return min(max(ratio, _LEAST_FACTOR), _MOST_FACTOR)
 
     def close_stretch(self, expected: float, seconds: float, wait_seconds: float) -> None:
-        """The longer a transaction may wait, the further the plan looks ahead, and so back."""
+        """Add a stretch to the totals. They fade over the longest wait, from 4 hours to a day."""
         if self.count or expected < 3:  # Otherwise the stream was down.
             fading = 1 - seconds / min(max(wait_seconds, _SHORTEST_MEMORY_SECONDS), DAY)
             self.seen = self.seen * fading + self.count

@@ -24,7 +24,7 @@ from casegate_engine.model.bundle.catalog import Catalog
 from casegate_engine.streaming.changelog.format import HEAD_KEY, Head, read_head
 from casegate_engine.streaming.changelog.reader import states_in
 from casegate_engine.streaming.kafka.connection import REQUEST_BYTES, Connection
-from casegate_engine.streaming.kafka.failures import denial, first_cause, is_bug
+from casegate_engine.streaming.kafka.failures import denial, first_cause, is_bug, is_fatal
 from casegate_engine.streaming.kafka.following import follow
 from casegate_engine.streaming.kafka.log import Log, close_client, open_log
 from casegate_engine.streaming.kafka.state_topic import read_saved
@@ -71,11 +71,10 @@ class KafkaLink:
                 error = first_cause(failure)
                 if denied := denial(error, "gateway"):
                     raise denied from None
-                is_refusal = isinstance(error, CasegateError)
-                if is_bug(failure) or (is_refusal and not isinstance(error, UnavailableError)):
+                if is_bug(failure) or is_fatal(error):
                     raise error from None
                 log.debug("The gateway's connection failed.", exc_info=error)
-                self._report(str(error) if is_refusal else _LOST)
+                self._report(str(error) if isinstance(error, CasegateError) else _LOST)
                 await asyncio.sleep(_WATCH_SECONDS)
 
     async def send(self, events: Sequence[bytes]) -> int:

@@ -34,7 +34,7 @@ from casegate_engine.values.errors import BundleError
 from casegate_engine.values.spelling import column_key
 from casegate_engine.values.time_format import TimeFormat
 
-# A bundle of an earlier format opens with the defaults. Its `patience` is no longer read.
+# An earlier format opens with defaults for the fields that it lacks. Unknown fields are ignored.
 BUNDLE_FORMAT = 3
 BUNDLE_ID = re.compile(r"[0-9a-f]{16}")
 MANIFEST = "manifest.json"
@@ -169,6 +169,11 @@ class Bundle:
     def amended(self, **changes: Any) -> Self:
         """A copy with other entries in its manifest. It keeps the old id until it is stored."""
         return replace(self, manifest=msgspec.structs.replace(self.manifest, **changes))
+
+    def in_utc(self) -> Self:
+        """A copy whose plan runs on UTC, so that a time counts as the desk's time of day."""
+        desk = msgspec.structs.replace(self.config.desk, timezone="UTC")
+        return self.amended(config=msgspec.structs.replace(self.config, desk=desk))
 
     @cached_property
     def scorer(self) -> Scorer | None:

@@ -2,7 +2,7 @@
 
 1. Events are taken in order. A transaction first reads its entity, and then changes it.
 2. An event counts once. A profile knows the last `WINDOW_EVENTS` that it counted by their ids.
-3. Once ids have left that window, a past event is also passed over if its time lies in a span that
+3. Once ids have left that window, a past event is also skipped if its time lies in a span that
    the profile has already covered. So a second warm-up counts nothing twice. Labels have spans of
    their own, since a desk may have seen months of payments and no label.
 4. An event with an empty key changes nothing, and its statistics are missing.
@@ -47,7 +47,8 @@ PROGRESS = np.dtype(
         ("latest_at", "f8"),
         ("filled_from", "f8"),
         ("filled_until", "f8"),
-        # How much recent time it has had events in. A silence of over two days takes from this.
+        # How much history it has seen. A gap between events adds its length, up to a day. A gap of
+        # two days adds nothing, and one of five days takes away three.
         ("warm_seconds", "f8"),
         ("labels", "i8"),
         # Where time last jumped to, until the jump is undone, and the warmth before it.
@@ -100,7 +101,7 @@ def advance(
 ) -> int:
     """Take events, and write the statistics of those that want them into (rows, statistics).
 
-    Return how many past events were passed over by their time alone.
+    Return how many past events were skipped by their time alone.
     """
     progress, skipped = tables.progress[0], 0
     for at, key in enumerate(keys):

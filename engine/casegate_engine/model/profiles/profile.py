@@ -61,7 +61,7 @@ class Profile:
         self.event_ids = IdWindow(kernel.WINDOW_EVENTS, lambda: state.counted)
         self.verdict_ids = IdWindow(kernel.WINDOW_EVENTS, lambda: state.verdicts)
         self._tables = self._blank_tables()
-        #: How many past events the last `advance` passed over, as their time was covered.
+        #: How many past events the last `advance` skipped, as their time was covered.
         self.skipped = 0
 
     def advance(self, events: kernel.Events, keys: Hashes, partners: Hashes, rows: int) -> Floats:

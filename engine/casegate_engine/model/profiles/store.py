@@ -34,7 +34,7 @@ class ProfileStore:
 
     @property
     def skipping(self) -> list[str]:
-        """The profiles that passed over part of a warm-up in the last `advance`."""
+        """The profiles that skipped part of a warm-up in the last `advance`."""
         return [each.state.settings.name for each in self.profiles.values() if each.skipped]
 
     def adopt(self, config: Config, clock: float, numbers_used: int = 0) -> int:

@@ -56,7 +56,7 @@ class Forwards:
 
 
 class SourceAccount:
-    """Each record of the source must be in the input, be a dead letter, or be passed over."""
+    """Each record of the source must be in the input, be a dead letter, or be skipped."""
 
     def __init__(self, start: SourceProgress | None, end: SourceProgress, audit: Audit) -> None:
         start = start if start and start.topic == end.topic else None
@@ -71,7 +71,7 @@ class SourceAccount:
     async def owe(self, log: Log, registry: Registry | None) -> None:
         """Read the source itself."""
         topic, name = self._end.topic, self._end.format_name
-        # In the other formats, only a tombstone is passed over, so nothing need be decoded.
+        # In the other formats, only a tombstone is skipped, so nothing need be decoded.
         unwrap = format_named(name, registry) if name in ("connect", "debezium") else None
         for number, stop in sorted(self._end.next_offsets.items()):
             begun = self._end.first_offsets[number]

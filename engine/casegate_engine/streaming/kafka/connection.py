@@ -1,6 +1,7 @@
 """How to reach Kafka, for both client libraries, and a plain answer when that fails."""
 
 import asyncio
+import errno
 import socket
 import ssl
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ _PROBE_SECONDS = 4
 REQUEST_BYTES = 1_030_000
 # Once one server has answered, the others get this much longer.
 _STRAGGLER_SECONDS = 0.1
+_NO_ROUTE = (errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 
 
 @dataclass(frozen=True)
@@ -180,12 +182,12 @@ class Connection:
             return f"its certificate is not trusted ({error.verify_message}). Check --tls-ca"
         except ssl.SSLError as error:
             return f"TLS failed ({error.reason}). Check that this port speaks TLS, and --tls-cert"
-        except (ConnectionRefusedError, socket.gaierror, TimeoutError) as error:
-            cause = error.strerror or f"no answer in {_PROBE_SECONDS} s"
-            return (
-                f"it is unreachable ({cause}). Check --broker, or start one with `casegate broker`"
-            )
         except (KafkaError, OSError, ValueError, OverflowError) as error:
+            if cause := _why_unreachable(error):
+                return (
+                    f"it is unreachable ({cause}). Check --broker, or start one with "
+                    "`casegate broker`"
+                )
             if self.token_file:
                 return (
                     f"it refused the token in {self.token_file}. Check that it is current, and any "
@@ -201,3 +203,15 @@ class Connection:
             if link:
                 link.close()
         return None
+
+
+def _why_unreachable(error: Exception) -> str | None:
+    """None if a connection was made, and the failure came later."""
+    if not isinstance(error, OSError):
+        return None
+    if isinstance(error, TimeoutError):
+        return f"no answer in {_PROBE_SECONDS} s"
+    if isinstance(error, socket.gaierror | ConnectionRefusedError) or error.errno in _NO_ROUTE:
+        return error.strerror
+    # This is all that asyncio says when a name has several addresses, as localhost often does.
+    return "none of its addresses answers" if str(error).startswith("Multiple exceptions") else None

@@ -6,7 +6,7 @@ from traceback import walk_tb
 import aiokafka.errors
 import kafka.errors
 
-from casegate_engine.values.errors import BrokerError, CasegateError
+from casegate_engine.values.errors import BrokerError, CasegateError, UnavailableError
 
 _DENIED = re.compile(r"(Topic|Group|Cluster|TransactionalId)Authorization")
 _RESOURCES = {
@@ -37,6 +37,12 @@ def is_bug(error: BaseException) -> bool:
     packages = (each.partition(".")[0] for each in reversed(modules))
     nearest = next((each for each in packages if each in (*_CLIENTS, "casegate_engine")), None)
     return nearest not in _CLIENTS
+
+
+def is_fatal(error: BaseException) -> bool:
+    """Whether waiting cannot mend it: a bug of ours, or something that the user must put right."""
+    is_refusal = isinstance(error, CasegateError) and not isinstance(error, UnavailableError)
+    return is_refusal or is_bug(error)
 
 
 def denial(error: BaseException, command: str | None = None) -> BrokerError | None:

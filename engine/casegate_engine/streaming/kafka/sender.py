@@ -54,6 +54,6 @@ def send_records(
     except KafkaError as error:
         raise denial(error) or BrokerError(
             f"Sending to {topic} failed after {sent:,} records: {error}. Check the broker, "
-            "then send again from there; a desk drops ids that it has seen lately."
+            "and run the command again. A desk drops any transaction that it has seen lately."
         ) from None
     return sent

@@ -19,7 +19,7 @@ _GAUGES = {
     "analysts": ("The head count.", "desk"),
     "waiting": ("Transactions that wait for an analyst.", "desk"),
     "longest_wait_seconds": ("How long the oldest of them has waited.", "desk"),
-    "surge": ("Arrivals as a multiple of the forecast, as the plan for waiting takes it.", "desk"),
+    "surge": ("Recent arrivals divided by their forecast, for the plan for waiting.", "desk"),
     "clock_seconds": ("The desk's clock.", "desk"),
     "active_bundle": ("1 for the bundle that a desk runs.", "desk", "bundle"),
     "listings": ("Values on a desk's lists.", "desk"),
@@ -44,7 +44,7 @@ _GAUGES = {
 _LIFETIME_COUNTERS = {
     "duplicates": ("Transactions dropped for a repeated id.", "desk"),
     "holds": ("Transactions that began to wait.", "desk"),
-    "held_seconds": ("How long those that no longer wait did.", "desk"),
+    "held_seconds": ("Total seconds waited by transactions that have left the queue.", "desk"),
     "clock_turned_back": ("Times that a desk's clock was set back.", "desk"),
     "stray_completions": ("Completions dropped as their case was not open.", "desk"),
 }

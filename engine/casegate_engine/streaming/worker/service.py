@@ -14,7 +14,7 @@ from aiohttp import web
 from aiokafka.errors import KafkaError
 
 from casegate_engine.streaming.kafka.consumer_hooks import read_by_batch
-from casegate_engine.streaming.kafka.failures import denial, first_cause, is_bug
+from casegate_engine.streaming.kafka.failures import denial, first_cause, is_bug, is_fatal
 from casegate_engine.streaming.kafka.record_batch import precompile_batches
 from casegate_engine.streaming.worker.aiokafka_hooks import tune_for_worker
 from casegate_engine.streaming.worker.bundle_loader import load_compiled
@@ -25,7 +25,7 @@ from casegate_engine.streaming.worker.partition import Partition
 from casegate_engine.streaming.worker.restore import Setup, partitions_changed
 from casegate_engine.streaming.worker.transaction import TIMEOUT_SECONDS
 from casegate_engine.streaming.worker.watchdog import Watchdog
-from casegate_engine.values.errors import CasegateError, UnavailableError
+from casegate_engine.values.errors import CasegateError
 from casegate_engine.web.health import health_routes
 from casegate_engine.web.listening import listening
 
@@ -147,8 +147,7 @@ class Worker:
             try:
                 await partition.run()
             except (Exception, asyncio.CancelledError) as error:
-                is_refusal = isinstance(error, CasegateError)
-                if is_bug(error) or (is_refusal and not isinstance(error, UnavailableError)):
+                if is_fatal(error):
                     raise
                 # aiokafka also reports some failures by cancelling what we wait for.
                 ours = self._tasks.get(number) is asyncio.current_task()

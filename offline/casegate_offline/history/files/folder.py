@@ -29,7 +29,7 @@ class Folder:
     def __init__(
         self, path: Path, open_file: Callable[[Path], Reader], expected: Collection[str]
     ) -> None:
-        """Subfolders are read too. Names that begin with a dot or an underscore are passed over."""
+        """Subfolders are read too. Names that begin with a dot or an underscore are skipped."""
         found = (each.relative_to(path) for each in sorted(path.rglob("*")) if each.is_file())
         files = [each for each in found if not any(part[0] in "._" for part in each.parts)]
         if not files:

@@ -22,9 +22,13 @@ def read_records(
     """Yield each line as `kind`, except for the `skipped` events, which `kind` must not fit."""
     files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
     decode, unwanted = msgspec.json.Decoder(kind).decode, set(map(column_key, skipped))
+    # Most lines may be unwanted. As casegate writes them, they are known without being parsed.
+    unwanted_starts = tuple(f'{{"event":"{each}",' for each in skipped)
     for file in files:
         flaws, number = Flaws(str(file)), 0
         for number, line in enumerate(read_lines(locate(file, "records.jsonl"), encoding), 1):
+            if line.startswith(unwanted_starts):
+                continue
             try:
                 yield decode(line)
                 continue

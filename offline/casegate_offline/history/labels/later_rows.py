@@ -12,8 +12,9 @@ def fold_in_later_frauds(
 ) -> tuple[Flags, Flags]:
     """Let each later row of fraud label the first row with its id, at its own time.
 
-    It changes `labels` and `reported_at` in place, and returns those later rows. If most frauds
-    come like that, any other is a report on a payment from before the file. Those come second.
+    It changes `labels` and `reported_at` in place. It returns two masks: those later rows, and
+    reports on payments from before the file. The second is empty unless most frauds come as later
+    rows.
     """
     is_fraud, is_later, labelled = labels == 1, np.zeros(len(ids), bool), set[int]()
     rows = np.flatnonzero((IdIndex(ids[is_fraud]).find(ids) >= 0) & ~np.isnan(times))

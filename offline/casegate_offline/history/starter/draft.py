@@ -50,11 +50,18 @@ ignore = [{ignored}]
 # With a model of your own, name its column of probabilities, and no classifier is fitted.
 # probability = {probability}
 {spelling}{currencies}{profiles}
+# Without `maturity`, frauds that are not reported yet make the probabilities too low. If you can
+# send labels live, say when they come too, since reports of fraud make profiles much stronger.
+# [labels]
+# maturity = [[14, 0.41], [30, 0.66], [60, 0.86], [120, 1.0]]  # the share reported by each day
+# after_days = 7      # or time = "a column that says when"
+# reported = "all"    # "fraud" if only frauds are ever reported, as with chargebacks
+
 [desk]
 # About {per_day:,.0f} transactions come a day, and this many analysts could review {share:.0%}.
 # Put in your own team, or give [[shifts]] in its place.
 analysts = {analysts}
-{auto_review}  # from this probability up, no analyst is asked; [costs] turns that off
+{auto_review}  # from this probability up, no analyst is asked; remove it if you give [costs]
 horizon = "rolling"   # "day" counts only reviews done by midnight
 timezone = "UTC"      # of the shifts, and of times written without a zone
 # max_wait_seconds = 86400  # if an order can be held for a day, to wait for an analyst
@@ -104,6 +111,7 @@ mean_review_seconds = 900
 """
 _CURRENCIES = """
 # Fill in what one unit of each is worth in the currency of your costs and classes, such as 1.0.
+# Then check each `below` under [[classes]], since those come from the amounts as they are written.
 # If the amounts are in one currency already, remove this table and `currency` above.
 [currencies]
 {}"""
@@ -115,12 +123,7 @@ columns = [{}]
 _PROFILES = """
 # What is remembered of each entity, such as its pace and its usual amount, becomes features.
 # Training drops what does not help. Remove these if you give `probability`.
-{}# Reports of fraud make profiles much stronger. If you can send labels live, say when they come.
-# [labels]
-# after_days = 7      # or time = "a column that says when"
-# reported = "all"    # "fraud" if only frauds are ever reported, as with chargebacks
-# maturity = [[14, 0.41], [30, 0.66], [60, 0.86], [120, 1.0]]  # the share reported by each day
-"""
+{}"""
 
 
 @dataclass(frozen=True)
@@ -168,7 +171,7 @@ def draft_config(path: Path, spelling: Spelling, labels_file: Path | None = None
         ignored=ignored and ignored + "\n",
         probability=_string(table.names.get(roles.probability or "", "score")),
         spelling=declared and f"\n# How the file is written. Check it.\n[spelling]\n{declared}",
-        profiles=profiles and _PROFILES.format(profiles),
+        profiles=profiles and _PROFILES.format(profiles).removesuffix("\n"),
         auto_review=_auto_review(labels),
         per_day=float(f"{per_day:.2g}"),
         analysts=analysts,
@@ -241,12 +244,12 @@ def _role_lines(roles: Roles, role: str) -> Iterator[str]:
     if role == "label" and (words := roles.label_words):
         if words.fraud_values:
             written = _as_written(table, guess.keys[0], words.fraud_values)
-            yield f"fraud_values = [{written}]  # taken to mean fraud; any other value means none"
+            yield f"fraud_values = [{written}]  # taken to mean fraud; any other is good"
         if words.unknown_values is not None:
             written = _as_written(table, guess.keys[0], words.unknown_values)
-            yield f"unknown_values = [{written}]  # these mean not known; [] makes empty good"
+            yield f"unknown_values = [{written}]  # not known yet; unless listed, empty is good"
     if role == "amount":
-        yield "# amount_scale = 0.01  # if amounts are in cents"
+        yield "# amount_scale = 0.01  # if amounts are in cents; then divide each `below` by 100"
 
 
 def _open_question(table: RawTable[Cells], role: str, guess: Guess) -> Iterator[str]:

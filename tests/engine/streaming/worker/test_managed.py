@@ -11,7 +11,8 @@ LIMITS = {"socket.request.max.bytes": "1046528", "group.min.session.timeout.ms":
 
 def test_a_worker_keeps_within_a_request_limit_and_a_longer_session(launch, tmp_path):
     with ExitStack() as stack:
-        broker = launch(stack, LocalBroker(tmp_path / "kafka", settings=LIMITS))
+        broker = launch(stack, LocalBroker(tmp_path / "josé", settings=LIMITS))
+        assert (broker.folder / "data" / "meta.properties").exists()
         rig = stack.enter_context(
             closing(Rig(broker.address, store_of(tmp_path / "store"), tmp_path))
         )

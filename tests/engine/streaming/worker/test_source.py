@@ -132,6 +132,11 @@ def test_rules_act_on_avro_from_a_real_registry_and_a_flood_of_dead_letters_is_s
         wait_until(lambda: "cause is" not in fetch(url + "view.json")[1], "the page to clear")
     assert not alarm()
     assert rig.verify().passed_over == 1
+    said = run(
+        "audit", *rig.where, "--store", rig.store.path, "--schema-registry", registry.url
+    ).out
+    assert "204 events, 0 of them dead letters" in said
+    assert "204 taken in, 20 dead letters" in said
 
 
 def test_a_source_can_start_at_a_time_and_lost_records_are_refused(rig_for):

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from kafka import TopicPartition
-from prometheus_client.parser import text_string_to_metric_families
 
 import casegate
 from casegate._broker import QUICK_JAVA, free_port, java_command
@@ -130,8 +129,7 @@ def test_monsters_are_dead_letters_and_operators_can_see_it(rig_for):
     assert worker.metric("casegate_duplicates_total") == 1
     assert worker.metric("casegate_commit_seconds_count") >= 1
     assert 'casegate_lag{partition="0"} 0.0' in worker.get("/metrics")[1]
-    families = text_string_to_metric_families(worker.get("/metrics")[1])
-    assert_keeps_released("metrics", {family.name for family in families})
+    assert_keeps_released("metrics", worker.metric_names)
     assert worker.get("/healthz")[0] == 200
     assert worker.get("/table/")[0] == 404
     if Path("/proc/net/tcp").exists():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import cached_property
 from itertools import islice
 
@@ -43,6 +44,10 @@ class SetUps:
         return replace(
             self.plain, store=self._ruled, events=events, source=source, completions="live"
         )
+
+    def recommended_in_text(self) -> Bench:
+        """The same, with ids such as `pay_7` and ISO 8601 times in place of numbers."""
+        return replace(self.recommended(), events=map(_in_text, self._with_verdicts))
 
     @cached_property
     def both_versions(self) -> tuple[Bench, Bench]:
@@ -92,3 +97,13 @@ def _with_verdicts(payments: Iterator[bytes], decider: Decider) -> Iterator[byte
             "verdict": ["fraud", "good"][state.seq % 2],
         }
         verdict = [msgspec.json.encode(said | {"id": id_}) for id_ in list(state.cases)[-1:]]
+
+
+def _in_text(event: bytes) -> bytes:
+    fields = msgspec.json.decode(event)
+    if "_event" in fields:
+        return msgspec.json.encode(fields | {"id": f"pay_{fields['id']}"})
+    time = datetime.fromtimestamp(fields["TransactionDT"], UTC)
+    return msgspec.json.encode(
+        fields | {"TransactionID": f"pay_{fields['TransactionID']}", "TransactionDT": time}
+    )

@@ -98,7 +98,8 @@ def decided_history(work: Path, config: Path) -> tuple[Path, Path]:
     history, records = write_days(work / "forty", 40_000_000), work / "all-records.jsonl"
     if not records.exists():
         train("first", work, write_days(work / "first", 3_000_000), "--config", config)
-        measured("feed", history, "--config", config, out=(events := work / "all-events.jsonl"))
+        # With no configuration, it sends no labels, which would double the events.
+        measured("feed", history, out=(events := work / "all-events.jsonl"))
         desk = "--store", work / "store-first", "--completions", "simulated"
         measured("decide", *desk, stdin=events, out=records)
         events.unlink()

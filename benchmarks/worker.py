@@ -17,7 +17,7 @@ from casegate_engine.schema.settings import DeskSettings, Shift
 from casegate_engine.values.daytime import DAY
 from casegate_offline.solver.problem import flat_table
 
-PARTS = ("throughput", "peers", "avro", "latency", "backlog", "waiting")
+PARTS = ("throughput", "peers", "formats", "latency", "backlog", "waiting")
 _CROWDING = 50
 
 
@@ -54,9 +54,16 @@ def peers(bench: Bench) -> None:
         report("peer", engine=engine, per_second=rate, casegate=ours, times=ours / rate)
 
 
-def avro(set_ups: SetUps) -> dict[str, float]:
-    ours, in_json = (set_ups.recommended(each).throughput(400_000) for each in ("avro", "json"))
-    return {"avro": ours, "json": in_json, "share": ours / in_json}
+def formats(set_ups: SetUps) -> dict[str, float]:
+    benches = set_ups.recommended("avro"), set_ups.recommended(), set_ups.recommended_in_text()
+    avro, json, text = (each.throughput(400_000) for each in benches)
+    return {
+        "avro": avro,
+        "json": json,
+        "text": text,
+        "avro_share": avro / json,
+        "text_share": text / json,
+    }
 
 
 def latency(set_ups: SetUps) -> dict[str, float]:
@@ -105,9 +112,9 @@ def main() -> None:
         bench.throughput(200_000)  # Warms the broker's JIT, for all alike.
         bench.floor()  # And for small transactions.
         set_ups, rounds = SetUps(bench, days), range(options.rounds)
-        for name, measure in {"throughput": throughput, "avro": avro, "latency": latency}.items():
-            if name in parts:
-                report_medians(name, (measure(set_ups) for _ in rounds))
+        for measure in (throughput, formats, latency):
+            if measure.__name__ in parts:
+                report_medians(measure.__name__, (measure(set_ups) for _ in rounds))
         if "peers" in parts:
             peers(bench)
         if "waiting" in parts:

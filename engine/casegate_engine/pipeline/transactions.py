@@ -14,11 +14,11 @@ from casegate_engine.desk.inputs import (
     Transaction,
 )
 from casegate_engine.model.bundle.format import Bundle
-from casegate_engine.pipeline.refusals import checked_time, refuse, refuse_id
+from casegate_engine.pipeline.refusals import MAX_SECONDS_AHEAD, checked_time, refuse, refuse_id
 from casegate_engine.schema.records import ValidationError
 from casegate_engine.schema.rules import has_action
 from casegate_engine.values.arrays import Cells, Flags, Floats, Integers, Table
-from casegate_engine.values.cells import as_numbers
+from casegate_engine.values.cells import as_numbers, map_cells
 from casegate_engine.values.daytime import LAST_TIME
 from casegate_engine.values.spelling import (
     DecimalMark,
@@ -76,25 +76,40 @@ def read_transactions(rows: Rows, received_at: Floats, bundle: Bundle) -> Transa
 def plain_times(rows: Rows, received_at: float, bundle: Bundle) -> Floats:
     """The time of each row that is sound at a glance. One with NaN must be read in full."""
     _, times, plain = _read_plainly(rows, _read_amounts(rows, bundle), received_at, bundle)
-    return np.where(
-        plain & _are_whole(_plain_numbers(rows.column(bundle.config.columns.id))), times, np.nan
+    ids = rows.column(bundle.config.columns.id)
+    plain &= (
+        _are_whole(ids) if ids.dtype != object else np.array(list(map(bool, _read_ids(ids))), bool)
     )
+    return np.where(plain, times, np.nan)
 
 
 def _read_plainly(
     rows: Rows, amounts: Floats, received_at: Floats | float, bundle: Bundle
 ) -> tuple[Floats, Floats, Flags]:
-    """The probabilities and times, and the rows in which all are plain numbers in range."""
+    """The probabilities and times, and the rows in which those and the amount are sound."""
     columns = bundle.config.columns
-    probabilities, times = (
-        _plain_numbers(rows.column(name)) if name else np.zeros(len(rows))
-        for name in (columns.probability, columns.times[0])
-    )
+    name, times = columns.probability, _read_times(rows, bundle)
+    probabilities = _plain_numbers(rows.column(name)) if name else np.zeros(len(rows))
     probabilities[rows.wrapped] = 0.0  # A label or a remembered transaction needs none.
-    plain = (times >= 0) & (times <= received_at) & (times < LAST_TIME)
-    plain &= bundle.time_format.unit is None and len(columns.times) == 1
+    plain = (times >= 0) & (times <= received_at + MAX_SECONDS_AHEAD) & (times < LAST_TIME)
     plain &= np.isfinite(amounts) & (probabilities >= 0) & (probabilities <= 1)
     return probabilities, times, plain
+
+
+def _read_times(rows: Rows, bundle: Bundle) -> Floats:
+    """NaN for what is no time, and for every time that is spread over several columns."""
+    (name, *more), time_format = bundle.config.columns.times, bundle.time_format
+    if more:
+        return np.full(len(rows), np.nan)
+
+    def read(value: object) -> float:
+        return math.nan if (time := time_format.read_transaction([value])) is None else time
+
+    times = _plain_numbers(cells := rows.column(name))
+    are_seconds = (times < LAST_TIME) & (time_format.unit is None)
+    if not are_seconds.all():
+        times[~are_seconds] = map_cells(read, cells[~are_seconds])
+    return times
 
 
 @dataclass(frozen=True)

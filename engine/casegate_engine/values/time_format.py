@@ -57,6 +57,8 @@ class TimeFormat:
         """A live transaction may be written as the history was, or as any other event is."""
         if len(values) > 1:
             return self.read_row(values)
+        if type(text := values[0]) is str and ":" in text:  # Trying it as a number takes long.
+            return self._read_date(text)
         if (number := read_finite(values[0], self.decimal)) is None:
             return self.read_event(values[0])
         return self.read_row([number]) if self._is_in_unit(number) else self.read_event(number)
@@ -65,8 +67,7 @@ class TimeFormat:
         """Read seconds, epoch milliseconds down to nanoseconds, or a date and time."""
         time = read_finite(value)
         if time is None and type(value) is str:
-            time = self.read_row([value])
-            return read_moment(value, self.zone) if time is None and self.date_order else time
+            return self._read_date(value)
         if time is None or time < LAST_TIME:
             return time
         # A finer unit is taken only if that puts the time after the start of training. Otherwise a
@@ -75,6 +76,10 @@ class TimeFormat:
             if FIRST_CALENDAR_TIME <= self.start <= seconds < LAST_TIME:
                 return seconds
         return time
+
+    def _read_date(self, text: str) -> float | None:
+        time = read_moment(text, self.zone, self.date_order)
+        return read_moment(text, self.zone) if time is None and self.date_order else time
 
     def _is_in_unit(self, number: float) -> bool:
         """Whether its size shows that a number is in the history's unit, and not in seconds."""

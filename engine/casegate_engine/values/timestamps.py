@@ -24,7 +24,7 @@ _MOMENT = re.compile(
 
 def read_moment(text: str, zone: str, order: DateOrder | None = None) -> float | None:
     """Read a date and time as epoch seconds. One written without a zone is in `zone`."""
-    text, meant = text.strip(), ZoneInfo(zone)
+    text = text.strip()
     named = _NAMED_ZONE.fullmatch(text) if text.endswith("]") else None
     try:
         moment = datetime.fromisoformat(named[1] if named else text)
@@ -34,12 +34,12 @@ def read_moment(text: str, zone: str, order: DateOrder | None = None) -> float |
         if len(readings) != 1:
             return None
         moment = readings.pop()
-    if named and not moment.tzinfo:
+    if not moment.tzinfo:
         try:
-            meant = ZoneInfo(named[2])
+            moment = moment.replace(tzinfo=ZoneInfo(named[2] if named else zone))
         except (ZoneInfoNotFoundError, ValueError, OSError):
             return None
-    return moment.replace(tzinfo=moment.tzinfo or meant).timestamp()
+    return moment.timestamp()
 
 
 def read_spread_time(

@@ -114,7 +114,8 @@ def nightly(work: Path, config: Path) -> None:
     job = ["--decisions", records, "--completions", records, "--store", store, "--if-better"]
     job += ["--last-days", 120, "--label-delay", 14, "--publish", "--json"]
     output, seconds, peak = measured("train", history, "--config", config, *job)
-    report("nightly", seconds=seconds, peak_mb=peak, rows=json.loads(output)["rows"])
+    found = json.loads(output)
+    report("nightly", seconds=seconds, peak_mb=peak, rows=found["rows"], gate=found["reason"])
 
 
 def calendar(work: Path) -> None:

@@ -1,12 +1,8 @@
 """The steps of the nightly job that reach Kafka, for the commands and the Python API alike."""
 
 import json
-import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Literal
 
 from casegate_engine.model.bundle.catalog import check_desk_name
 from casegate_engine.model.bundle.store import Store
@@ -16,6 +12,7 @@ from casegate_engine.streaming.kafka.export import export_records
 from casegate_engine.streaming.kafka.sender import send_events
 from casegate_engine.streaming.kafka.topics import Topics, create_bundle_topic, sending_partitions
 from casegate_engine.values.errors import CasegateError
+from casegate_offline.history.files.replacing import replacing
 from casegate_offline.progress import log
 
 Exported = Literal["decisions", "completions"]
@@ -72,29 +69,7 @@ def export_to_file(
         raise CasegateError(f"{path} is a folder. Name a file, such as records.jsonl.")
     names = exported_topics(topics, only)
     try:
-        with _replacing(path) as file:
+        with replacing(path) as file:
             return export_records(connection, topics, names, last_days, file.write)
     except OSError as error:
         raise CasegateError(f"Cannot write {path}: {error.strerror}. Check the path.") from None
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file is replaced only once all is written, so a failure leaves the last export whole.
-
-    It keeps its permissions, and a link to it stays a link. A pipe or a device is written directly.
-    """
-    if path.exists() and not path.is_file():
-        with path.open("wb") as file:
-            yield file
-        return
-    path = path.resolve()
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with unfinished.open("wb") as file:
-            if path.exists():
-                shutil.copymode(path, unfinished)
-            yield file
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)

@@ -18,8 +18,8 @@ from casegate_engine.values.spelling import read_id
 from casegate_engine.web.routes import Role
 
 COOKIE_SECONDS = 12 * HOUR
-# A header and an address both carry these characters as they are.
 SHORTEST_TOKEN = 16
+# A header and an address both carry these characters as they are.
 _TOKEN = re.compile(rf"[A-Za-z0-9._~-]{{{SHORTEST_TOKEN},200}}")
 
 

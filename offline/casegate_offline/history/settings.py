@@ -82,12 +82,7 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
     if isinstance(value, str) and UNDECODED.search(value):
         raise ValueError(f"`{where}` is in a legacy code page; save the file as UTF-8")
     if isinstance(kind, inspect.UnionType):
-        lists = [each for each in kind.types if isinstance(each, inspect.VarTupleType)]
-        words = [each for each in kind.types if isinstance(each, inspect.LiteralType)]
-        fitting = (
-            lists if isinstance(value, list) else words * (isinstance(value, str) or not lists)
-        )
-        kind = next(iter(fitting), kind)
+        kind = _meant(kind, value)
     if isinstance(kind, inspect.UnionType) and isinstance(value, dict):
         tagged = {
             str(each.tag): each for each in kind.types if isinstance(each, inspect.StructType)
@@ -110,6 +105,16 @@ def _checked(value: Any, kind: inspect.Type, where: str) -> Any:
             _choice(key, list(known), f"{owner} has the unknown key")
         return {k: _checked(v, known[k], f"{where}.{k}".lstrip(".")) for k, v in value.items()}
     return value.strip() if isinstance(value, str) else value
+
+
+def _meant(union: inspect.UnionType, value: object) -> inspect.Type:
+    """The list or the choice of words that a value is meant as, or else the whole union."""
+    as_list = next((each for each in union.types if isinstance(each, inspect.VarTupleType)), None)
+    if isinstance(value, list):
+        return as_list or union
+    if as_list and not isinstance(value, str):  # To name only the words would hide the list.
+        return union
+    return next((each for each in union.types if isinstance(each, inspect.LiteralType)), union)
 
 
 def _dotted(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:

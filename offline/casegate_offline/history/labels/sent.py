@@ -1,6 +1,5 @@
 """The file in which `feed --labels-only --sent` remembers which labels it has sent."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -10,6 +9,7 @@ import numpy as np
 
 from casegate_engine.model.profiles.keys import Hashes, mix
 from casegate_engine.values.errors import CasegateError
+from casegate_offline.history.files.replacing import replacing
 from casegate_offline.history.history import History
 
 SENT_FORMAT = 1
@@ -47,10 +47,9 @@ class SentLabels:
 
     def write(self, path: Path) -> None:
         stored = _Stored(SENT_FORMAT, self.until or 0.0, self.hashes.astype("<u8").tobytes())
-        unfinished = path.with_name(f".{path.name}.{os.getpid()}")
         try:
-            unfinished.write_bytes(msgspec.msgpack.encode(stored))
-            unfinished.replace(path)
+            with replacing(path) as file:
+                file.write(msgspec.msgpack.encode(stored))
         except OSError as error:
             raise CasegateError(f"Cannot write {path}: {error.strerror}. Check --sent.") from None
 

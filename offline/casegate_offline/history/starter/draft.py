@@ -118,7 +118,6 @@ _CURRENCIES = """
 _PROFILE = """[[profiles]]
 name = "{}"
 columns = [{}]
-
 """
 _PROFILES = """
 # What is remembered of each entity, such as its pace and its usual amount, becomes features.
@@ -154,7 +153,7 @@ def draft_config(path: Path, spelling: Spelling, labels_file: Path | None = None
         else f"\n  # {_string(name)},  # sounds as if it is filled in afterwards"
         for name, why in objections.items()
     )
-    profiles = "".join(
+    profiles = "\n".join(
         _PROFILE.format(name, _string(table.names[key])) for name, key in entities.items()
     )
     declared = "".join(
@@ -171,7 +170,7 @@ def draft_config(path: Path, spelling: Spelling, labels_file: Path | None = None
         ignored=ignored and ignored + "\n",
         probability=_string(table.names.get(roles.probability or "", "score")),
         spelling=declared and f"\n# How the file is written. Check it.\n[spelling]\n{declared}",
-        profiles=profiles and _PROFILES.format(profiles).removesuffix("\n"),
+        profiles=profiles and _PROFILES.format(profiles),
         auto_review=_auto_review(labels),
         per_day=float(f"{per_day:.2g}"),
         analysts=analysts,
